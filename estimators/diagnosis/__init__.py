@@ -1,0 +1,1 @@
+"""Which sensors to distrust, and which outputs that touches."""

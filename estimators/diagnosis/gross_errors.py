@@ -1,0 +1,50 @@
+"""A gross-error flag and a bias for each sensor."""
+
+import math
+from dataclasses import dataclass
+
+_BIAS_MEMORY_HEALTHY = 0.9  # share of the old bias kept per reading
+_BIAS_MEMORY_FLAGGED = 0.6  # a faulty sensor's bias moves faster, and stands clear of the noise
+
+
+@dataclass(frozen=True)
+class FlagSettings:
+    """All in standard deviations of the residual."""
+
+    raise_above: float = 2.0
+    clear_below: float = 1.0
+    evidence: float = 4.0
+
+
+class GrossErrorMonitor:
+    """Page's two-sided CUSUM test on one sensor's residuals, with hysteresis.
+
+    Whatever a residual exceeds `raise_above` by adds up, and the flag rises when the sum reaches `evidence`:
+    by default one reading of 6 sigmas, two of 4 or four of 3. The flag then stays until the residuals have
+    fallen short of `clear_below` by as much in sum, so a bias between the two levels cannot make it chatter.
+    """
+
+    def __init__(self, settings: FlagSettings) -> None:
+        self._settings = settings
+        self._too_high = self._too_low = 0.0
+        self.flagged = False
+        self.bias = 0.0
+        """Reading less estimate, smoothed, in the sensor's unit."""
+
+    def update(self, residual: float, deviation: float) -> None:
+        """Take in a reading's residual and its standard deviation. An absent reading changes nothing."""
+        score = residual / deviation
+        if math.isnan(score) or math.isinf(residual):
+            return
+        settings, was_flagged = self._settings, self.flagged
+        allowance = settings.clear_below if was_flagged else settings.raise_above
+        self._too_high = min(max(self._too_high + score - allowance, 0.0), settings.evidence)
+        self._too_low = min(max(self._too_low - score - allowance, 0.0), settings.evidence)
+        evidence = max(self._too_high, self._too_low)
+        self.flagged = evidence > 0 if was_flagged else evidence >= settings.evidence
+
+        if self.flagged != was_flagged:
+            self.bias = residual
+        else:
+            memory = _BIAS_MEMORY_FLAGGED if self.flagged else _BIAS_MEMORY_HEALTHY
+            self.bias = memory * self.bias + (1 - memory) * residual

@@ -1,0 +1,1 @@
+"""Recursive filters, whose run time is bounded."""

@@ -1,0 +1,61 @@
+"""What every estimator takes and returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Expression: TypeAlias = Any  # a CasADi SX or MX
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """One instant's data, and the interval that led up to it."""
+
+    elapsed: float
+    """Seconds since the previous sample, or since the estimate given to `reset`."""
+    mean_inputs: Array
+    """The inputs averaged over that interval."""
+    process_variance: Array
+    """The variance that each state gained over that interval."""
+    inputs: Array
+    readings: Array
+    """One per sensor; a non-finite one is absent."""
+    sigmas: Array
+    """The standard deviation of each reading."""
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """The states, followed by the estimated parameters. Nobody changes the arrays afterwards."""
+
+    mean: Array
+    covariance: Array
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """A step that produced nothing usable. The estimator needs a `reset` before its next step."""
+
+    reason: str
+
+
+NOT_FINITE = Failure("the model gave a value that is not finite; check the inputs, bounds and equations")
+
+
+class Estimator(Protocol):
+    def reset(self, estimate: Estimate) -> None:
+        """Forget the past and go on from `estimate`."""
+
+    def step(self, sample: Sample) -> Estimate | Failure:
+        """Estimate the state at the instant of `sample`."""
+
+    def save(self) -> dict[str, Array]:
+        """A copy of everything that later steps depend on."""
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        """Go on exactly as the estimator that was saved would have."""

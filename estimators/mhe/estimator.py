@@ -1,0 +1,88 @@
+"""Robust moving horizon estimation (Liu et al. 2018, equation 2) with a filtering arrival cost."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from estimators.interface import Array, Estimate, Failure, Sample
+from estimators.losses import Loss
+from estimators.mhe.gauss_newton import GaussNewton
+from estimators.mhe.ipopt import Ipopt
+from estimators.mhe.linearisation import Linearisation
+from estimators.mhe.starts import Starts
+from estimators.mhe.sweep import Sweep
+from estimators.mhe.window import Window
+from estimators.models.system import System
+from estimators.native.buffers import Evaluator
+from estimators.native.compiler import Compiler
+
+
+class MovingHorizonEstimator:
+    """Choose it when bounds matter, the model is nonlinear, or sensors make gross errors.
+
+    It fits the last `horizon` + 1 samples at once, so a reading is judged again with hindsight before it
+    passes into the arrival cost. That cost is a Kalman filter's, linearised and weighted at the solution.
+
+    `tolerance` is the step, in standard deviations of the estimate, at which the fast back end stops.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        loss: Loss,
+        horizon: int,
+        *,
+        backend: Literal["fast", "ipopt"] = "fast",
+        compiler: Compiler | None = None,
+        tolerance: float = 1e-3,
+        max_iterations: int = 100,
+    ) -> None:
+        self._system = system
+        functions = [system.transition, system.observation]
+        transition, observation = (compiler and compiler.functions(functions)) or functions
+        self.window = window = Window(system, horizon)
+        linearisation = Linearisation(window, transition, observation, loss)
+        sweep = Sweep(window, linearisation, compiler)
+        self.compiled = sweep.compiled and transition is not system.transition
+        """Whether all of the fast path runs as machine code."""
+        self._fast = fast = GaussNewton(system, window, linearisation, sweep, tolerance, max_iterations)
+        self._solve = (fast if backend == "fast" else Ipopt(system, window, loss, fast, max_iterations)).solve
+        self._starts = Starts(window, linearisation, sweep, fast) if loss.redescending else None
+        self._predict = Evaluator(system.advance if transition is system.transition else transition)
+        self._arrival = Estimate(system.usual_state, np.diag(system.initial_variance))
+        self._empty = True
+
+    def reset(self, estimate: Estimate) -> None:
+        self._arrival, self._empty = estimate, True
+
+    def save(self) -> dict[str, Array]:
+        arrival = {"next_mean": self._arrival.mean.copy(), "next_covariance": self._arrival.covariance.copy()}
+        return arrival if self._empty else arrival | self.window.save()
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        self._arrival = Estimate(saved["next_mean"].copy(), saved["next_covariance"].copy())
+        self._empty = "states" not in saved
+        if not self._empty:
+            self.window.restore(saved)
+
+    @np.errstate(all="ignore")
+    def step(self, sample: Sample) -> Estimate | Failure:
+        window, system = self.window, self._system
+        if self._empty:
+            window.fill(self._arrival, sample)
+            np.clip(window.states, system.lower, system.upper, out=window.states)
+            self._empty = False
+        predicted = self._predict(window.states[-1], sample.mean_inputs, sample.elapsed)[0]
+        window.push(sample, np.minimum(np.maximum(predicted, system.lower), system.upper), self._arrival)
+
+        self._fast.prepare()
+        if self._starts:
+            self._starts.admit_newest()
+        solution = self._solve()
+        if isinstance(solution, Failure):
+            return solution
+        if self._starts:
+            solution = self._starts.reconsider(solution, self._solve)
+        self._arrival = solution.next_arrival
+        return solution.estimate

@@ -1,0 +1,150 @@
+"""The fast back end: Gauss-Newton with reweighting, on the structure of the problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.interface import NOT_FINITE, Array, Estimate, Failure
+from estimators.mhe.bounds import BoundedStep
+from estimators.mhe.linearisation import Linearisation
+from estimators.mhe.sweep import Sweep
+from estimators.mhe.window import Window
+from estimators.models.system import System
+
+_TRUSTED_STEP = 4.0  # standard deviations; a shorter first step needs no line search
+_TRUSTED_SHRINKAGE = 0.6  # nor does a step that is this much shorter than the shortest before it
+_CREEPING = 0.25  # reweighting is safe, but once its steps shrink no faster, Newton's curvature takes over
+_HALVINGS = 12
+_ROUNDING = 1e-7  # of a state's size; a smaller deviation is noise in the arithmetic
+
+_NO_CONVERGENCE = Failure("the solver did not converge; raise estimator.max_iterations or the model's noise")
+_BOUNDS_CONFLICT = Failure("the bounds cannot be met; widen them or raise the model's noise")
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    estimate: Estimate
+    """Of the newest stage. The covariance ignores the bounds, which would shrink it to nothing."""
+    next_arrival: Estimate
+
+
+class GaussNewton:
+    def __init__(
+        self,
+        system: System,
+        window: Window,
+        linearisation: Linearisation,
+        sweep: Sweep,
+        tolerance: float,
+        max_iterations: int,
+    ) -> None:
+        self._window, self._linear, self._sweep = window, linearisation, sweep
+        self._tolerance, self._max_iterations = tolerance, max_iterations
+        self._lower, self._upper = (np.tile(b, (len(window.states), 1)) for b in (system.lower, system.upper))
+        self._scale = system.scale
+        self._bounded = BoundedStep(sweep)
+        self._unbounded = (sweep.covariances[-1], sweep.next_gap, sweep.next_covariance)
+        self._kept = self._unbounded
+        self._deviation = self._least_deviation = system.scale
+        self.iterations = 0
+        """Counts steps over all solves."""
+
+    def prepare(self) -> None:
+        """Linearise a window that has just changed."""
+        self._bounded.sides.fill(0.0)
+        self._least_deviation = _ROUNDING * (np.abs(self._window.states[-1]) + self._scale)
+        self._linear.update()
+
+    def solve(self) -> Solution | Failure:
+        """Go from the window's states, at which it is linearised, to the nearest minimum."""
+        linear = self._linear
+        trusted, previous, newton = _TRUSTED_STEP, np.inf, False
+        for _ in range(self._max_iterations):
+            if newton:
+                linear.stiffness[:] = linear.curvature
+            if failure := self._find_step():
+                return failure
+            size = float((np.abs(self._sweep.step) / self._deviation).max())
+            # The covariance must come from the weights, so the last step is never Newton's.
+            if size <= self._tolerance and not newton:
+                solution = self._solution(self._window.states[-1] + self._sweep.step[-1])
+                self._move(self._window.states, self._window.adjoints, 1.0)
+                return solution
+            whole = self._advance(searching=size > trusted)
+            trusted = min(trusted, _TRUSTED_SHRINKAGE * size)
+            newton = whole and size > self._tolerance and (newton or size > _CREEPING * previous)
+            previous = size
+        return _NO_CONVERGENCE
+
+    def leap(self) -> None:
+        """Take one step with the present weights, even if the true cost rises. Used to pick a start."""
+        states, adjoints = self._window.states.copy(), self._window.adjoints.copy()
+        if self._find_step() is None:
+            for halvings in range(_HALVINGS):
+                self._move(states, adjoints, 0.5**halvings)
+                self._linear.update()
+                if np.isfinite(self._linear.gaps.sum() + self._linear.force.sum()):
+                    return
+        self._window.states[:], self._window.adjoints[:] = states, adjoints
+        self._linear.update()
+
+    def conclude(self) -> Solution | Failure:
+        """The covariance and arrival cost at a minimum that another back end found."""
+        self._linear.update()
+        return self._find_step() or self._solution(self._window.states[-1])
+
+    def _find_step(self) -> Failure | None:
+        sweep, states = self._sweep, self._window.states
+        self.iterations += 1
+        sweep.run()
+        self._kept = self._unbounded
+        self._deviation = np.sqrt(np.abs(sweep.covariances[-1].diagonal())) + self._least_deviation
+        target = states + sweep.step
+        if not np.isfinite(target.sum() + self._deviation.sum()):
+            return NOT_FINITE
+        if ((target < self._lower) | (target > self._upper)).any():
+            covariance, gap, next_covariance = self._unbounded
+            self._kept = (covariance.copy(), gap.copy(), next_covariance.copy())
+            lowest, highest = self._lower - states, self._upper - states
+            if not self._bounded.solve(lowest, highest, self._deviation):
+                return _BOUNDS_CONFLICT
+            np.clip(sweep.step, lowest, highest, out=sweep.step)
+        return None
+
+    def _advance(self, *, searching: bool) -> bool:
+        """Move along the step, backtracking on an exact penalty function. True if it was taken whole."""
+        window, linear = self._window, self._linear
+        if not searching:
+            self._move(window.states, window.adjoints, 1.0)
+            linear.update()
+            return True
+        states, adjoints = window.states.copy(), window.adjoints.copy()
+        prices = 1.5 * np.abs(self._sweep.adjoints)
+
+        def merit() -> float:
+            return linear.cost() + float(np.vdot(prices, linear.defects()))
+
+        acceptable = merit() * (1 + 1e-12) + 1e-9
+        for halvings in range(_HALVINGS):
+            self._move(states, adjoints, 0.5**halvings)
+            linear.update()
+            if merit() <= acceptable:
+                break
+        return halvings == 0
+
+    def _move(self, states: Array, adjoints: Array, share: float) -> None:
+        window, sweep = self._window, self._sweep
+        if share == 1.0:
+            target, window.adjoints[:] = states + sweep.step, sweep.adjoints
+        else:
+            target = states + share * sweep.step
+            window.adjoints[:] = adjoints + share * (sweep.adjoints - adjoints)
+        np.minimum(np.maximum(target, self._lower), self._upper, out=window.states)
+
+    def _solution(self, newest: Array) -> Solution:
+        covariance, next_gap, next_covariance = self._kept
+        mean = np.minimum(np.maximum(newest, self._lower[0]), self._upper[0])
+        return Solution(
+            Estimate(mean, (covariance + covariance.T) / 2),
+            Estimate(self._window.states[1] + next_gap, next_covariance.copy()),
+        )

@@ -1,0 +1,104 @@
+"""The general back end: the window's problem as a nonlinear programme for IPOPT."""
+
+import casadi as ca
+import numpy as np
+
+from estimators.interface import Array, Failure
+from estimators.losses import Loss, limited
+from estimators.mhe.gauss_newton import GaussNewton, Solution
+from estimators.mhe.window import Window
+from estimators.models.integration import symbol_class
+from estimators.models.system import System
+
+
+class Ipopt:
+    """Multiple shooting over scaled states and unit-variance disturbances, so that noise may be zero.
+
+    The minimum owes nothing to the fast path, which only supplies the covariance and arrival cost there.
+    """
+
+    def __init__(
+        self, system: System, window: Window, loss: Loss, fast: GaussNewton, max_iterations: int
+    ) -> None:
+        self._system, self._window, self._fast = system, window, fast
+        stages, size = window.states.shape
+        symbol = symbol_class(system.advance)
+        scaled, disturbances = symbol.sym("x", size, stages), symbol.sym("w", size, stages)
+        data = [symbol.sym("data", *array.shape[::-1]) for array in self._data()]
+        mean, root, elapsed, mean_inputs, deviation, inputs, readings, precision = data
+
+        scale = ca.repmat(ca.DM(system.scale), 1, stages)
+        states = scaled * scale
+        predicted = system.advance.map(stages - 1)(states[:, :-1], mean_inputs[:, 1:], elapsed.T[:, 1:])
+        reached = ca.horzcat(
+            mean + ca.mtimes(root.T, disturbances[:, 0]), predicted + (deviation * disturbances)[:, 1:]
+        )
+        expected = system.select([sensor.measures for sensor in system.sensors]).map(stages)(states, inputs)
+        penalties = loss.penalty_and_weight(limited((readings - expected) * precision))[0]
+        problem = {
+            "x": ca.veccat(scaled, disturbances),
+            "p": ca.veccat(*data),
+            "f": ca.sumsqr(disturbances) / 2 + ca.sum1(ca.vec(penalties)),
+            "g": ca.vec((states - reached) / scale),
+        }
+        options = {
+            "print_level": 0,
+            "sb": "yes",
+            "max_iter": max_iterations,
+            "tol": 1e-8,
+            "mu_init": 1e-4,  # the start is warm
+            "bound_push": 1e-8,
+            "bound_frac": 1e-8,
+            "bound_relax_factor": 0.0,  # the model may be undefined beyond a bound
+        }
+        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        self._solver = ca.nlpsol("mhe", "ipopt", problem, {"ipopt": options, **quiet})
+        free = np.full(stages * size, np.inf)
+        self._lower = np.concatenate([np.tile(system.lower / system.scale, stages), -free])
+        self._upper = np.concatenate([np.tile(system.upper / system.scale, stages), free])
+
+    def solve(self) -> Solution | Failure:
+        system, window = self._system, self._window
+        data = self._data()
+        root, deviation = data[1], data[4]
+        disturbances = deviation * window.adjoints
+        disturbances[0] = window.adjoints[0] @ root
+        try:
+            found = self._solver(
+                x0=np.concatenate([(window.states / system.scale).ravel(), disturbances.ravel()]),
+                p=np.concatenate([array.ravel() for array in data]),
+                lbx=self._lower,
+                ubx=self._upper,
+                lbg=0,
+                ubg=0,
+            )
+            status = self._solver.stats()
+        except RuntimeError:
+            status = {"success": False, "return_status": "an error in the model"}
+        if not status["success"]:
+            return Failure(f"IPOPT stopped with {status['return_status']}; check the bounds and the noise")
+        scaled = found["x"].full()[: window.states.size].reshape(window.states.shape)
+        window.states[:] = np.clip(scaled * system.scale, system.lower, system.upper)
+        window.adjoints[:] = found["lam_g"].full().reshape(window.states.shape) / system.scale
+        return self._fast.conclude()
+
+    def _data(self) -> list[Array]:
+        window = self._window
+        return [
+            window.arrival_mean,
+            square_root(window.arrival_covariance),
+            window.elapsed,
+            window.mean_inputs,
+            np.sqrt(window.process_variance),
+            window.inputs,
+            window.readings,
+            window.precision,
+        ]
+
+
+def square_root(covariance: Array) -> Array:
+    """L with L L' = P, for a P that may be singular and whose states differ widely in size."""
+    deviation = np.sqrt(np.abs(covariance.diagonal()))
+    divisor = np.where(deviation > 0, deviation, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
+    return np.asarray(deviation[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))

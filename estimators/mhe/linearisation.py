@@ -1,0 +1,84 @@
+"""The model and the loss, evaluated over the whole window at its current states."""
+
+import casadi as ca
+import numpy as np
+
+from estimators.interface import Array
+from estimators.losses import Loss, limited
+from estimators.mhe.window import Window
+from estimators.native.buffers import BoundCall
+
+_LEAST_CURVATURE = 0.02  # of the weight; keeps a Newton step finite where the loss is flat or concave
+
+
+class Linearisation:
+    """A reading's loss is approximated as  ½ stiffness dy² - force dy  for a change dy in h(x)."""
+
+    def __init__(self, window: Window, transition: ca.Function, observation: ca.Function, loss: Loss) -> None:
+        (stages, size), readings = window.states.shape, window.readings.shape
+        self._window = window
+        self.gaps = np.zeros((stages, size))
+        """Each stage's prediction from the one before, or from the arrival cost, less its state."""
+        self.transitions = np.zeros((stages - 1, size, size))
+        self.observations = np.zeros((*readings, size))
+        self.residuals, self.penalties, self.weights = (np.zeros(readings) for _ in range(3))
+        self.force, self.stiffness = np.zeros(readings), np.zeros(readings)
+        self.curvature = np.zeros(readings)
+        """The loss's second derivative, kept positive; `stiffness` is the safer reweighted one."""
+
+        expected, self._softened = np.zeros(readings), np.zeros(readings)
+        self._predict = BoundCall(
+            transition.map(stages - 1),
+            [window.states[:-1], window.mean_inputs[1:], window.elapsed[1:]],
+            [self.gaps[1:], self.transitions],
+        )
+        self._observe = BoundCall(
+            observation.map(stages), [window.states, window.inputs], [expected, self.observations]
+        )
+        function = _loss_terms(loss, expected.size)
+        self._weigh = BoundCall(
+            function,
+            [expected, window.readings, window.precision],
+            [self.residuals, self.penalties, self.weights, self.force, self.stiffness, self.curvature],
+        )
+        self._weigh_softly = BoundCall(
+            function,
+            [expected, window.readings, self._softened],
+            [*(np.zeros(readings) for _ in range(2)), self.weights, *(np.zeros(readings) for _ in range(3))],
+        )
+
+    def update(self) -> None:
+        self._predict()
+        self.gaps[0] = self._window.arrival_mean
+        self.gaps -= self._window.states
+        self._observe()
+        self._weigh()
+
+    def soften(self, widths: Array) -> None:
+        """Until the next update, weigh each reading as if the loss were `widths` times as wide."""
+        precision = self._window.precision
+        self._softened[:] = precision / widths
+        self._weigh_softly()
+        self.force[:] = self.weights * self.residuals * precision
+        self.stiffness[:] = self.weights * precision**2
+
+    def cost(self) -> float:
+        window = self._window
+        return float(self.penalties.sum() + np.vdot(window.adjoints, window.disturbances()) / 2)
+
+    def defects(self) -> Array:
+        """How far the states are from what the model and the adjoints make them."""
+        return np.abs(self.gaps + self._window.disturbances())
+
+
+def _loss_terms(loss: Loss, count: int) -> ca.Function:
+    r = ca.SX.sym("r")
+    penalty, weight = loss.penalty_and_weight(r)
+    curvature = ca.fmax(ca.jacobian(r * weight, r), _LEAST_CURVATURE * weight)
+    shape = ca.Function("shape", [r], [penalty, weight, curvature], {"cse": True})
+
+    expected, reading, precision = (ca.SX.sym(name, 1, count) for name in ("h", "y", "precision"))
+    residual = limited((reading - expected) * precision)
+    penalty, weight, curvature = shape.map(count)(residual)
+    terms = [weight * residual * precision, weight * precision**2, curvature * precision**2]
+    return ca.Function("loss", [expected, reading, precision], [residual, penalty, weight, *terms])

@@ -1,0 +1,1 @@
+"""The one model type, its sources, and its discrete-time form."""

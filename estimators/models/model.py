@@ -1,0 +1,155 @@
+"""The one model type: a semi-explicit index-1 DAE over named variables, with time in seconds.
+
+dx/dt = f(x, z, u, p)        0 = g(x, z, u, p)        d = h(x, z, u, p)
+
+x are the states, z the algebraic variables, u the inputs, p the parameters and d the derived variables.
+A sensor may measure, and an output may publish, any of them.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+
+from estimators.interface import Expression
+
+MOST_STATES = 300
+
+
+class ModelError(ValueError):
+    """Everything that is wrong with a model's description, as (dotted key, message) pairs."""
+
+    def __init__(self, problems: Sequence[tuple[str, str]]) -> None:
+        super().__init__("; ".join(f"{key}: {message}" for key, message in problems))
+        self.problems = list(problems)
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    unit: str = ""
+    value: float | None = None
+    """A parameter's value, a state's initial value, an input's usual one, or an algebraic guess."""
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    """Hard limits of a state or parameter; the plausible values of an input."""
+    span: tuple[float, float] | None = None
+    """The range in normal operation, for displays."""
+    sigma: float = 0.0
+    """The uncertainty of `value` at the start."""
+    noise: float = 0.0
+    """The standard deviation gained per root second."""
+    start_from: str | None = None
+    """The sensor, or the measured variable, whose first reading replaces `value`."""
+    boolean: bool = False
+
+    @property
+    def estimated(self) -> bool:
+        """Whether a parameter is carried along with the states."""
+        return self.sigma > 0 or self.noise > 0 or self.start_from is not None
+
+
+@dataclass(frozen=True)
+class Refill:
+    """While the input `signal` is on, and `settle` seconds after, `hopper` gains an unknown mass."""
+
+    signal: str
+    hopper: str
+    capacity: float
+    sigma: float
+    """The noise of the hopper's load cell meanwhile."""
+    settle: float
+
+
+@dataclass(frozen=True)
+class Model:
+    states: tuple[Variable, ...]
+    algebraics: tuple[Variable, ...]
+    inputs: tuple[Variable, ...]
+    parameters: tuple[Variable, ...]
+    derived: tuple[Variable, ...]
+    equations: ca.Function
+    """(x, z, u, p) -> (f, g, h)."""
+    settled: ca.Function
+    """(x, u, p) -> a guess for each state that has no `value`, given those that do."""
+    outputs: tuple[str, ...]
+    """The variables that are published without being asked for."""
+    refills: tuple[Refill, ...] = ()
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        groups = (self.states, self.algebraics, self.inputs, self.parameters, self.derived)
+        return {variable.name: variable for group in groups for variable in group}
+
+    def changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Model":
+        """The same equations, with some attributes of the named variables replaced."""
+
+        def apply(group: tuple[Variable, ...]) -> tuple[Variable, ...]:
+            return tuple(replace(variable, **changes.get(variable.name, {})) for variable in group)
+
+        return replace(
+            self, states=apply(self.states), inputs=apply(self.inputs), parameters=apply(self.parameters)
+        )
+
+
+class ModelBuilder:
+    """Collects variables and equations in any order. Each method returns the variable's expression."""
+
+    def __init__(self) -> None:
+        self.expressions: dict[str, Expression] = {}
+        self.rates: dict[str, Expression] = {}
+        self.residuals: dict[str, Expression] = {}
+        self.settled: dict[str, Expression] = {}
+        self._states: list[Variable] = []
+        self._algebraics: list[Variable] = []
+        self._inputs: list[Variable] = []
+        self._parameters: list[Variable] = []
+        self._derived: list[Variable] = []
+
+    def state(self, variable: Variable) -> Expression:
+        return self._add(self._states, variable, ca.SX.sym(variable.name))
+
+    def algebraic(self, variable: Variable) -> Expression:
+        return self._add(self._algebraics, variable, ca.SX.sym(variable.name))
+
+    def input(self, variable: Variable) -> Expression:
+        return self._add(self._inputs, variable, ca.SX.sym(variable.name))
+
+    def parameter(self, variable: Variable) -> Expression:
+        return self._add(self._parameters, variable, ca.SX.sym(variable.name))
+
+    def derive(self, variable: Variable, expression: Expression) -> Expression:
+        return self._add(self._derived, variable, ca.SX(expression))
+
+    def build(self, outputs: Sequence[str], refills: Sequence[Refill] = ()) -> Model:
+        size = len(self._states) + sum(parameter.estimated for parameter in self._parameters)
+        if size > MOST_STATES:
+            raise ModelError([("", f"has {size} states, and the limit is {MOST_STATES}; simplify it")])
+        groups = (self._states, self._algebraics, self._inputs, self._parameters, self._derived)
+        x, z, u, p, derived = (_column(group, self.expressions) for group in groups)
+        rates, residuals = _column(self._states, self.rates), _column(self._algebraics, self.residuals)
+        return Model(
+            states=tuple(self._states),
+            algebraics=tuple(self._algebraics),
+            inputs=tuple(self._inputs),
+            parameters=tuple(self._parameters),
+            derived=tuple(self._derived),
+            equations=ca.Function("equations", [x, z, u, p], [rates, residuals, derived]),
+            settled=ca.Function(
+                "settled", [x, u, p], [_column(self._states, self.expressions | self.settled)]
+            ),
+            outputs=tuple(outputs),
+            refills=tuple(refills),
+        )
+
+    def _add(self, group: list[Variable], variable: Variable, expression: Expression) -> Expression:
+        if variable.name in self.expressions:
+            raise ModelError([("", f"two variables are named {variable.name!r}; rename one")])
+        group.append(variable)
+        self.expressions[variable.name] = expression
+        return expression
+
+
+def _column(variables: Sequence[Variable], expressions: Mapping[str, Expression]) -> Expression:
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *(expressions[variable.name] for variable in variables)))

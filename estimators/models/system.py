@@ -1,0 +1,134 @@
+"""A model with its sensors and its period: the discrete-time system that estimators work on."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from estimators.interface import Array, Estimate, Expression, Sample
+from estimators.models.integration import Method, choose_integration, discretise, solved, symbols
+from estimators.models.model import Model, Variable
+
+
+@dataclass(frozen=True)
+class Sensor:
+    name: str
+    measures: str
+    sigma: float
+    usual: float = math.nan
+    """A typical reading, if one is known."""
+
+
+class System:
+    """x' = advance(x, u, seconds) + noise,  readings = select(measured)(x, u) + noise.
+
+    x holds the model's states and then its estimated parameters, which are random walks. Algebraic
+    variables are solved for wherever they are needed. Jacobians are stored transposed, which NumPy reads
+    as the matrix itself.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        sensors: Sequence[Sensor],
+        period: float,
+        method: Method | None = None,
+        substeps: int | None = None,
+    ) -> None:
+        self.model, self.sensors, self.period = model, tuple(sensors), period
+        self.states = model.states + tuple(p for p in model.parameters if p.estimated)
+        self.lower, self.upper = np.array([state.bounds for state in self.states]).T.copy()
+        self.sigmas = np.array([sensor.sigma for sensor in sensors], dtype=float)
+        self.initial_variance = np.array([state.sigma**2 for state in self.states], dtype=float)
+        self.noise_variance = np.array([state.noise**2 * period for state in self.states], dtype=float)
+        self.usual_inputs = np.array([_usual(variable) for variable in model.inputs], dtype=float)
+
+        self.rate, self._variables, self._settled = self._continuous()
+        starts = self._starts([sensor.usual for sensor in sensors])
+        guesses = [
+            _usual(s) if start is None else start for start, s in zip(starts, self.states, strict=True)
+        ]
+        self.usual_state = self._initial(guesses, self.usual_inputs)
+        sizes = np.fmax(np.abs(self.usual_state), np.sqrt(self.initial_variance + self.noise_variance))
+        self.scale = np.where(sizes > 0, sizes, 1.0)
+        """A typical size for each state."""
+        highest = np.array([variable.bounds[1] for variable in model.inputs])
+        highest = np.where(np.isfinite(highest), highest, self.usual_inputs)
+        self.integration = choose_integration(
+            self.rate, self.usual_state, self.usual_inputs, highest, period, method, substeps
+        )
+        self.advance = discretise(self.rate, self.integration, self.scale)
+        self.transition = _with_jacobian("transition", self.advance)
+        self.observation = _with_jacobian("observation", self.select([s.measures for s in sensors]))
+
+    def select(self, names: Sequence[str]) -> ca.Function:
+        """(x, u) -> the named variables."""
+        position = {name: index for index, name in enumerate(self.model.variables)}
+        x, u = symbols(self._variables)
+        everything = self._variables(x, u)
+        return ca.Function("select", [x, u], [ca.vertcat(*(everything[position[name]] for name in names))])
+
+    def prior(self, inputs: Array, readings: Array) -> Estimate | None:
+        """What is known before the first sample, or None while a reading that it needs is absent."""
+        values = self._starts(readings)
+        if any(v is None and s.start_from for v, s in zip(values, self.states, strict=True)):
+            return None
+        mean = self._initial([value or 0.0 for value in values], inputs)
+        return Estimate(mean, np.diag(self.initial_variance))
+
+    def sample(self, inputs: Array, readings: Array, *, first: bool = False) -> Sample:
+        """An undisturbed sample, one period after the last unless it is the `first`."""
+        share = 0.0 if first else 1.0
+        return Sample(share * self.period, inputs, share * self.noise_variance, inputs, readings, self.sigmas)
+
+    def _starts(self, readings: Iterable[float]) -> list[float | None]:
+        first: dict[str | None, float] = {}
+        for sensor, reading in zip(self.sensors, readings, strict=True):
+            if math.isfinite(reading):
+                first.setdefault(sensor.measures, reading)
+                first[sensor.name] = reading
+        return [first.get(state.start_from, state.value) for state in self.states]
+
+    def _initial(self, values: Sequence[float], inputs: Array) -> Array:
+        given = np.clip(np.array(values, dtype=float), self.lower, self.upper)
+        left_open = [state.value is None and state.start_from is None for state in self.states]
+        settled = self._settled(given, inputs).full().ravel()
+        return np.asarray(np.clip(np.where(left_open, settled, given), self.lower, self.upper))
+
+    def _continuous(self) -> tuple[ca.Function, ca.Function, ca.Function]:
+        """Functions of (x, u): dx/dt, every variable of the model, and the settled state."""
+        model, count = self.model, len(self.model.states)
+        symbol = ca.MX if model.algebraics else ca.SX
+        x, u = symbol.sym("x", len(self.states)), symbol.sym("u", len(model.inputs))
+        own, estimated = ca.vertsplit(x, [0, count, len(self.states)])
+        remaining = iter(ca.vertsplit(estimated))
+        p = ca.vertcat(symbol(0, 1), *(next(remaining) if v.estimated else v.value for v in model.parameters))
+        z = self._algebraics(own, u, p) if model.algebraics else symbol(0, 1)
+        rates, _, derived = model.equations(own, z, u, p)
+        return (
+            ca.Function("rate", [x, u], [ca.vertcat(rates, symbol.zeros(estimated.shape[0], 1))]),
+            ca.Function("variables", [x, u], [ca.vertcat(own, z, u, p, derived)]),
+            ca.Function("settled", [x, u], [ca.vertcat(model.settled(own, u, p), estimated)]),
+        )
+
+    def _algebraics(self, states: Expression, inputs: Expression, parameters: Expression) -> Expression:
+        x, z, u, p = symbols(self.model.equations)
+        residual = ca.Function("residual", [z, ca.vertcat(x, u, p)], [self.model.equations(x, z, u, p)[1]])
+        guess = ca.DM([_usual(variable) for variable in self.model.algebraics])
+        return solved(residual, guess, ca.vertcat(states, inputs, parameters))
+
+
+def _usual(variable: Variable) -> float:
+    if variable.value is not None:
+        return variable.value
+    lower, upper = variable.bounds
+    return (lower + upper) / 2 if math.isfinite(upper - lower) else min(max(1.0, lower), upper)
+
+
+def _with_jacobian(name: str, function: ca.Function) -> ca.Function:
+    arguments = symbols(function)
+    value = function(*arguments)
+    results = [ca.densify(value), ca.densify(ca.jacobian(value, arguments[0]).T)]
+    return ca.Function(name, arguments, results, {"cse": function.is_a("SXFunction")})

@@ -1,0 +1,1 @@
+"""Fast evaluation: preallocated CasADi calls, and C compiled on the spot."""

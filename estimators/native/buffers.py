@@ -1,0 +1,60 @@
+"""CasADi calls on arrays that are allocated once."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from estimators.interface import Array
+
+
+class BoundCall:
+    """A function tied to arrays: calling it reads `arguments` and overwrites `results` in place.
+
+    An ordinary CasADi call spends tens of microseconds on conversions; this one spends under one.
+    """
+
+    def __init__(self, function: ca.Function, arguments: Sequence[Array], results: Sequence[Array]) -> None:
+        sizes = [function.nnz_in(i) for i in range(function.n_in())]
+        sizes += [function.nnz_out(i) for i in range(function.n_out())]
+        for array, size in zip([*arguments, *results], sizes, strict=True):
+            if array.size != size or array.dtype != np.float64 or not array.flags.c_contiguous:
+                raise ValueError(f"{function.name()} needs {size} contiguous doubles, not {array.shape}")
+        self.arguments, self.results = arguments, results
+        self._function = function
+        self._buffer, self._evaluate = function.buffer()
+        for index, array in enumerate(arguments):
+            self._buffer.set_arg(index, array.reshape(-1).data)
+        for index, array in enumerate(results):
+            self._buffer.set_res(index, array.reshape(-1).data)
+        # Only a graph that embeds a solver can fail; plain arithmetic yields NaN by itself.
+        self._may_fail = not function.is_a("SXFunction")
+
+    def __call__(self) -> None:
+        try:
+            self._evaluate()
+            failed = self._may_fail and self._buffer.ret()
+        except RuntimeError:
+            failed = True
+        if failed:
+            for result in self.results:
+                result.fill(np.nan)
+
+
+class Evaluator:
+    """A function with arrays of its own. Each call overwrites the previous call's results.
+
+    A matrix result comes out transposed, since CasADi stores by column and NumPy by row.
+    """
+
+    def __init__(self, function: ca.Function) -> None:
+        arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        shapes = [function.size_out(i) for i in range(function.n_out())]
+        results = [np.zeros(rows if columns == 1 else (columns, rows)) for rows, columns in shapes]
+        self._call = BoundCall(function, arguments, results)
+
+    def __call__(self, *values: Array | float) -> Sequence[Array]:
+        for argument, value in zip(self._call.arguments, values, strict=True):
+            argument[:] = value
+        self._call()
+        return self._call.results

@@ -1,0 +1,73 @@
+"""Turns a snapshot of the tags into the sample that both estimators get."""
+
+import casadi as ca
+import numpy as np
+
+from estimators.interface import Array, Sample
+from estimators.models.integration import symbols
+from estimators.models.system import System
+from estimators.native.buffers import Evaluator
+from gateway.cycle.readings import Snapshot
+
+_PERIODS_TO_FORGET = 30  # without inputs, until the states are as uncertain as at the start
+_FASTEST_REFILL = 2.0  # seconds for a whole hopper, as one standard deviation
+
+
+class Conditioner:
+    def __init__(self, system: System) -> None:
+        self._system = system
+        x, u = symbols(system.rate)
+        expected = system.select([sensor.measures for sensor in system.sensors])(x, u)
+        slopes = ca.densify(ca.jtimes(expected, x, system.rate(x, u)))
+        self._slopes = Evaluator(ca.Function("slopes", [x, u], [slopes]))
+
+        self._blind_variance = system.initial_variance / _PERIODS_TO_FORGET**2
+        self._blind_variance[len(system.model.states) :] = 0.0
+        self._blind_samples = 0
+
+        inputs, states = [v.name for v in system.model.inputs], [state.name for state in system.states]
+        self._refills = [
+            (
+                refill,
+                inputs.index(refill.signal),
+                states.index(refill.hopper),
+                np.array([sensor.measures == refill.hopper for sensor in system.sensors]),
+            )
+            for refill in system.model.refills
+        ]
+        self._since_refill = [np.inf] * len(self._refills)
+
+    def sample(self, snapshot: Snapshot, state: Array, *, first: bool) -> Sample:
+        """`state` is the latest estimate. The `first` sample after a start has no interval before it."""
+        system = self._system
+        elapsed = 0.0 if first else system.period
+        mean_inputs = snapshot.inputs if first else snapshot.mean_inputs
+        variance, sigmas = system.noise_variance.copy(), system.sigmas.copy()
+        if self._blind_samples or not snapshot.inputs_known:
+            # An unknown input may be off all along, so the states' doubt grows in proportion to time.
+            variance += self._blind_variance * (2 * min(self._blind_samples, _PERIODS_TO_FORGET) + 1)
+        self._blind_samples = 0 if snapshot.inputs_known else self._blind_samples + 1
+
+        for number, (refill, signal, hopper, load_cells) in enumerate(self._refills):
+            if snapshot.inputs[signal] > 0 or mean_inputs[signal] > 0:
+                self._since_refill[number] = 0.0
+            # At least one period more, as the last weight may have been read before the refill ended.
+            if self._since_refill[number] <= max(refill.settle, system.period):
+                variance[hopper] += (refill.capacity * min(1.0, system.period / _FASTEST_REFILL)) ** 2
+                sigmas[load_cells] = np.maximum(sigmas[load_cells], refill.sigma)
+            self._since_refill[number] += system.period
+
+        if first:
+            variance.fill(0.0)
+        readings = self._brought_up_to_date(snapshot, state, mean_inputs)
+        return Sample(elapsed, mean_inputs, variance, snapshot.inputs, readings, sigmas)
+
+    def _brought_up_to_date(self, snapshot: Snapshot, state: Array, inputs: Array) -> Array:
+        """Move each reading along the model's slope from when it was measured to now.
+
+        The PLC's clock slides past ours, and one second of a hopper's discharge is several sigmas.
+        """
+        if not snapshot.ages.any():
+            return snapshot.readings
+        change = self._slopes(state, inputs)[0] * snapshot.ages
+        return snapshot.readings + np.where(np.isfinite(change), change, 0.0)

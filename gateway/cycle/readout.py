@@ -1,0 +1,56 @@
+"""From an estimate of the states to the outputs and the sensors' expected readings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from estimators.interface import Array, Estimate, Sample
+from estimators.models.integration import symbols
+from estimators.models.system import System
+from estimators.native.buffers import Evaluator
+
+_COARSE_ABOVE = 1.0  # standard deviations of integration error per period
+
+
+@dataclass(frozen=True, slots=True)
+class Readout:
+    outputs: Array
+    output_sigmas: Array
+    residuals: Array
+    """Reading less estimate; NaN where the reading is absent."""
+    residual_sigmas: Array
+    coarse: bool
+    """Whether the model moves too fast here for its integration step."""
+
+
+class Reader:
+    def __init__(self, system: System, outputs: Sequence[str]) -> None:
+        self._system, self._count = system, len(outputs)
+        x, u = symbols(system.rate)
+        values = system.select([*outputs, *(sensor.measures for sensor in system.sensors)])(x, u)
+        results = [ca.densify(values), ca.densify(ca.jacobian(values, x).T)]
+        self._values = Evaluator(ca.Function("readout", [x, u], results))
+
+        x, u, _ = symbols(system.advance)
+        half = system.period / 2
+        error = system.advance(system.advance(x, u, half), u, half) - system.advance(x, u, system.period)
+        self._integration_error = Evaluator(ca.Function("error", [x, u], [ca.densify(error)]))
+
+    @np.errstate(all="ignore")
+    def read(self, estimate: Estimate, sample: Sample) -> Readout:
+        values, jacobian = self._values(estimate.mean, sample.inputs)
+        jacobian, count = jacobian.reshape(len(values), -1), self._count
+        variances = np.maximum(((jacobian @ estimate.covariance) * jacobian).sum(axis=1), 0.0)
+
+        error = np.abs(self._integration_error(estimate.mean, sample.inputs)[0])
+        allowed = _COARSE_ABOVE * np.sqrt(np.abs(estimate.covariance.diagonal()))
+        allowed += 1e-4 * (np.abs(estimate.mean) + self._system.scale)  # for states that are known exactly
+        return Readout(
+            outputs=values[:count].copy(),
+            output_sigmas=np.sqrt(variances[:count]),
+            residuals=sample.readings - values[count:],
+            residual_sigmas=np.sqrt(variances[count:] + sample.sigmas**2),
+            coarse=not (error <= allowed).all(),
+        )

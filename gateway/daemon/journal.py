@@ -1,0 +1,48 @@
+"""Logs what changes from one result to the next, without flooding."""
+
+import math
+from typing import Any
+
+import structlog
+
+from gateway.cycle.result import Result
+
+_QUIET_SECONDS = 2.0  # per topic; a change in this time is logged afterwards, if it still holds
+
+log = structlog.get_logger()
+
+
+class Journal:
+    def __init__(self) -> None:
+        self._logged: dict[str, tuple[object, float]] = {}
+
+    def record(self, result: Result, unusable: list[str], now: float) -> None:
+        status: dict[str, Any] = {"estimator": result.estimator, "overruns": result.overruns}
+        if self._changed("estimator", result.warning, now):
+            if result.warning:
+                log.warning("estimation degraded", reason=result.warning, **status)
+            else:
+                log.info("estimation back to normal", **status)
+        if self._changed("tags", unusable, now):
+            if unusable:
+                log.warning("tags are missing, bad, out of range or not numbers", tags=unusable)
+            else:
+                log.info("all tags are usable")
+        for name, sensor in result.sensors.items():
+            if self._changed(f"flag {name}", sensor.gross_error, now):
+                if sensor.gross_error:
+                    log.warning("gross error", sensor=name, bias=sensor.bias)
+                else:
+                    log.info("gross error cleared", sensor=name)
+
+    def skipped(self, periods: int, now: float) -> None:
+        if self._changed("skipped", now, now):
+            log.warning("periods passed without a cycle; the machine is overloaded", periods=periods)
+
+    def _changed(self, topic: str, state: object, now: float) -> bool:
+        """A false state is the normal one, and needs no line at the start."""
+        before, when = self._logged.get(topic, (None, -math.inf))
+        if (state or None) == before or now - when < _QUIET_SECONDS:
+            return False
+        self._logged[topic] = (state or None, now)
+        return True

@@ -1,0 +1,13 @@
+"""The one error that users are meant to see."""
+
+
+class BadInput(Exception):
+    """Something that the user can mend. Each line names the file, the key or line, and the remedy."""
+
+    def __init__(self, *lines: str) -> None:
+        super().__init__("\n".join(lines))
+
+
+def reason(error: BaseException) -> str:
+    """An exception in a few words, for a message."""
+    return (error.strerror if isinstance(error, OSError) else None) or str(error) or type(error).__name__

@@ -1,0 +1,57 @@
+"""Runs the daemon's cycle over recorded rows, as fast as it goes and with no deadline."""
+
+from collections.abc import Iterable, Iterator
+
+from gateway.cycle.cycle import Cycle
+from gateway.cycle.readings import Readings, Snapshot
+from gateway.cycle.result import Result
+from gateway.cycle.stepping import answer
+from gateway.historian.recording import Row
+from gateway.historian.writing import cell
+from gateway.site.site import Site
+
+_JITTER = 0.02  # of a period; a row that is stamped this little late still belongs to its tick
+
+
+def replay(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Result]]:
+    """Each period's time since the first row, and its result."""
+    cycle, primary = Cycle(site), site.primary()()
+    for time, snapshot in snapshots(site, rows):
+        request = cycle.begin(snapshot)
+        yield time, cycle.finish(None if request is None else answer(primary, request))
+
+
+def snapshots(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Snapshot]]:
+    """An input holds from its row to the next. A reading serves the first tick after it, and no other."""
+    readings, period = Readings(site.system), site.config.period
+    tick, latest = 0, None
+
+    def close() -> tuple[float, Snapshot]:
+        snapshot = readings.snapshot(tick * period)
+        readings.forget_sensors()
+        return tick * period, snapshot
+
+    for row in rows:
+        while row.time > (tick + _JITTER) * period:
+            yield close()
+            tick += 1
+        latest = row.time
+        for name, value in row.values.items():
+            readings.update(name, value, min(row.time, tick * period))
+    if latest is not None and latest >= (tick - _JITTER) * period:
+        yield close()
+
+
+def result_header(site: Site) -> list[str]:
+    outputs = [f"{o.name}{suffix}" for o in site.outputs for suffix in ("", ".sigma", ".quality")]
+    sensors = [f"{name}.{suffix}" for name in site.config.sensors for suffix in ("gross_error", "bias")]
+    return ["time", *outputs, *sensors, "estimator", "solve_ms"]
+
+
+def result_cells(time: str, result: Result) -> list[str]:
+    cells = [time]
+    for output in result.outputs.values():
+        cells += [cell(output.value), cell(output.sigma), output.status.quality]
+    for sensor in result.sensors.values():
+        cells += [str(int(sensor.gross_error)), cell(sensor.bias)]
+    return [*cells, result.estimator, f"{result.solve_ms:.4f}"]

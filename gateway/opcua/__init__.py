@@ -1,0 +1,1 @@
+"""OPC UA: subscriptions to the sources, our own server, and write-back."""

@@ -1,0 +1,45 @@
+"""An OPC UA server without security, on which a client has no special rights whatever it calls itself."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from datetime import UTC, datetime
+from typing import Any
+
+from asyncua import Server, ua
+
+from gateway.errors import BadInput, reason
+
+
+async def new_server(endpoint: str, name: str) -> Server:
+    server = Server()
+    await server.init()
+    server.set_endpoint(endpoint)
+    server.set_server_name(name)
+    server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+    server.set_identity_tokens([ua.AnonymousIdentityToken])
+    server.allow_remote_admin(False)
+    return server
+
+
+@asynccontextmanager
+async def listening(server: Server, where: str) -> AsyncIterator[None]:
+    """`where` names the file and key that chose the endpoint."""
+    try:
+        await server.start()
+    except OSError as error:
+        raise BadInput(
+            f"{where}: cannot listen on {server.endpoint.geturl()} ({reason(error)}); "
+            "stop whatever uses that port, or choose another"
+        ) from None
+    try:
+        yield
+    finally:
+        await server.stop()
+
+
+def data_value(value: Any, kind: ua.VariantType, status: str, measured: datetime | None) -> ua.DataValue:
+    """`status` is the name of a status code. A bad one carries no value."""
+    code = ua.StatusCode(getattr(ua.StatusCodes, status))
+    variant = ua.Variant() if code.is_bad() else ua.Variant(value, kind)
+    stamps: dict[str, Any] = {"SourceTimestamp": measured, "ServerTimestamp": datetime.now(UTC)}
+    return ua.DataValue(variant, code, **stamps)

@@ -1,0 +1,1 @@
+"""A simulated plant, as an OPC UA server or as a file."""

@@ -1,0 +1,106 @@
+"""Serves rows of values in real time, as the OPC UA servers that a site expects."""
+
+import asyncio
+import contextlib
+import gc
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import structlog
+from asyncua import Server, ua
+
+from gateway.errors import BadInput
+from gateway.historian.recording import Row
+from gateway.opcua.listener import data_value, listening, new_server
+from gateway.opcua.nodes import resolve
+from gateway.site.site import Site
+from gateway.site.values import is_loopback
+
+TIME_TAG = "Simulation.Time"
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class _Tag:
+    server: Server
+    node_id: ua.NodeId
+    kind: ua.VariantType
+
+    async def write(self, value: float, measured: datetime | None, bad: str = "BadSensorFailure") -> None:
+        typed = value > 0 if self.kind is ua.VariantType.Boolean else value
+        status = "Good" if math.isfinite(value) else bad
+        await self.server.write_attribute_value(self.node_id, data_value(typed, self.kind, status, measured))
+
+
+class PlantServer:
+    """`extras` are further values in the rows, served by the first source under their own names."""
+
+    def __init__(self, site: Site, extras: Iterable[str] = ()) -> None:
+        self._site, self._extras = site, [*extras, TIME_TAG]
+        self._servers: dict[str, Server] = {}
+        self._tags: dict[str, _Tag] = {}
+        for name, source in site.config.sources.items():
+            if not is_loopback(source.endpoint):
+                raise BadInput(
+                    f"{site.path}: sources.{name}.endpoint: the simulator listens on loopback only; "
+                    f"add --set sources.{name}.endpoint=opc.tcp://127.0.0.1:4841"
+                )
+
+    async def serve(self, rows: Iterable[Row], speed: float) -> None:
+        """Until the rows end. A sensor whose cell is empty for longer than a period turns Bad."""
+        async with contextlib.AsyncExitStack() as stack:
+            await self._create_tags()
+            gc.freeze()
+            keys = {source.endpoint: name for name, source in self._site.config.sources.items()}
+            for endpoint, server in self._servers.items():
+                where = f"{self._site.path}: sources.{keys[endpoint]}.endpoint"
+                await stack.enter_async_context(listening(server, where))
+                log.info("simulated plant listening", endpoint=endpoint)
+
+            loop, period = asyncio.get_running_loop(), self._site.config.period
+            started, read_at = loop.time(), dict.fromkeys(self._site.config.sensors, 0.0)
+            for row in rows:
+                due = started + row.time / speed
+                await asyncio.sleep(max(0.0, due - loop.time()))
+                measured = datetime.now(UTC) - timedelta(seconds=loop.time() - due)
+                read_at |= dict.fromkeys(read_at.keys() & row.values.keys(), row.time)
+                silent = {name: math.nan for name, at in read_at.items() if row.time - at > 0.98 * period}
+                for name, value in (silent | row.values | {TIME_TAG: row.time}).items():
+                    await self._tags[name].write(value, measured)
+            await asyncio.sleep(period / speed)  # lets the last row be sampled
+            log.info("the recording has ended")
+
+    async def _create_tags(self) -> None:
+        site, variables = self._site, self._site.system.model.variables
+        for name, table in site.tags.items():
+            boolean = name in site.config.inputs and variables[name].boolean
+            self._tags[name] = await self._tag(table.source, table.node, name, boolean=boolean)
+        for name in self._extras:
+            self._tags[name] = await self._tag(None, f"s={name}", name)
+        for tag in self._tags.values():
+            await tag.write(math.nan, None, "BadWaitingForInitialData")
+
+        write_back = site.config.write_back
+        for node in [*site.writes.values(), write_back.valid, write_back.heartbeat] if site.writes else []:
+            tag = await self._tag(
+                write_back.source, node, node.partition("=")[2], boolean=node == write_back.valid
+            )
+            await tag.server.get_node(tag.node_id).set_writable()
+
+    async def _tag(self, source_name: str | None, node: str, name: str, *, boolean: bool = False) -> _Tag:
+        source = self._site.config.sources[self._site.source_name(source_name)]
+        if source.endpoint not in self._servers:
+            self._servers[source.endpoint] = await new_server(source.endpoint, "Simulated plant")
+        server = self._servers[source.endpoint]
+        index = await server.register_namespace(source.namespace)
+        node_id = resolve(node, source.namespace, await server.get_namespace_array())
+        assert node_id is not None
+        tag = _Tag(server, node_id, ua.VariantType.Boolean if boolean else ua.VariantType.Double)
+        with contextlib.suppress(ua.uaerrors.BadNodeIdExists):  # two variables may read one node
+            await server.nodes.objects.add_variable(
+                node_id, ua.QualifiedName(name, index), ua.get_default_value(tag.kind), tag.kind
+            )
+        return tag

@@ -1,0 +1,1 @@
+"""The site file: its schema, its errors, and what is built from it."""

@@ -1,0 +1,164 @@
+"""Reads TOML files into pydantic tables, and words every fault for someone who writes no Python."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
+
+from estimators.models.expressions import suggestion
+from gateway.errors import BadInput, reason
+
+LARGEST_FILE = 1_000_000
+_MOST_REPORTED = 50
+
+Problem = tuple[str, str]
+"""A dotted key, and what is wrong with it."""
+
+_WORDING = {
+    "missing": "is missing; add it",
+    "float_type": "must be a number; write it without quotes and with a decimal point",
+    "int_type": "must be a whole number; write it without quotes",
+    "string_type": "must be text; put it in double quotes",
+    "bool_type": "must be true or false, without quotes",
+    "finite_number": "must be a finite number",
+    "greater_than": "must be above {gt:g}",
+    "greater_than_equal": "must be at least {ge:g}",
+    "less_than_equal": "must be at most {le:g}",
+    "literal_error": "must be {expected}",
+    "too_short": "is empty; add at least one entry",
+    "too_long": "has more than {max_length} entries, which is the limit",
+    "string_too_short": "is empty; fill it in",
+    "string_too_long": "is longer than {max_length} characters; shorten it",
+    "union_tag_invalid": "has an unknown `kind`; choose from {expected_tags}",
+    "union_tag_not_found": "has no `kind`; add one",
+    "list_type": "must be a list; head each entry with its name in double square brackets",
+    "value_error": "{error}",
+} | dict.fromkeys(
+    ["dict_type", "model_type", "model_attributes_type"],
+    "must be a table; write it under a [heading] or as {{ key = value }}",
+)
+
+
+class Table(BaseModel):
+    """A TOML table. Unknown keys are errors, and nothing is coerced."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _reword(cls, value: Any, handler: Callable[[Any], Any]) -> Any:
+        # Done here because only the table knows which keys to suggest.
+        try:
+            return handler(value)
+        except ValidationError as error:
+            details = [cls._reworded(detail) for detail in error.errors()]
+            raise ValidationError.from_exception_data(cls.__name__, details) from None
+
+    @classmethod
+    def _reworded(cls, detail: ErrorDetails) -> InitErrorDetails:
+        kind, text = detail["type"], detail["msg"]
+        if kind == "extra_forbidden":
+            kind, text = (
+                "unknown",
+                f"is not a known key; {suggestion(str(detail['loc'][-1]), cls.model_fields)}",
+            )
+        elif kind in _WORDING:
+            text = _WORDING[kind].format(**detail.get("ctx", {}))
+        error = PydanticCustomError("unknown" if kind == "unknown" else "worded", "{text}", {"text": text})
+        return InitErrorDetails(type=error, loc=detail["loc"], input=detail["input"])
+
+
+_Table = TypeVar("_Table", bound=Table)
+
+
+def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """The file's contents, with each `dotted.key=value` applied."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be read ({reason(error)}); check the path") from None
+    if len(content) > LARGEST_FILE:
+        raise BadInput(f"{path}: is larger than {LARGEST_FILE:,} bytes; is this the right file?")
+    try:
+        document = tomllib.loads(_decode(path, content))
+    except (tomllib.TOMLDecodeError, ValueError) as error:
+        hint = 'text needs straight "quotes", and a number a decimal point'
+        raise BadInput(f"{path}: {error}; mend the TOML there ({hint})") from None
+    except RecursionError:
+        raise BadInput(f"{path}: nests too deeply; no key needs more than five levels") from None
+    for override in overrides:
+        _apply(document, override)
+    return document
+
+
+def validate(table: type[_Table], document: dict[str, Any]) -> tuple[_Table | None, list[Problem]]:
+    """The table and its faults. Unknown keys are taken out of `document`, so the rest can still be used."""
+    try:
+        return table.model_validate(document), []
+    except ValidationError as error:
+        details = error.errors()
+    problems = []
+    for detail in details:
+        key, parent = _locate(document, detail["loc"])
+        problems.append((key, detail["msg"]))
+        if detail["type"] == "unknown":
+            del parent[detail["loc"][-1]]
+    if all(detail["type"] == "unknown" for detail in details):
+        return validate(table, document)[0], problems
+    return None, problems
+
+
+def report(path: Path, problems: Sequence[Problem]) -> BadInput:
+    lines = list(dict.fromkeys(f"{path}: {key[:200]}: {message}" for key, message in problems))
+    if len(lines) > _MOST_REPORTED:
+        lines[_MOST_REPORTED:] = [f"{path}: and {len(lines) - _MOST_REPORTED} more"]
+    return BadInput(*lines)
+
+
+def _decode(path: Path, content: bytes) -> str:
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise BadInput(f"{path}: line {line}: is not UTF-8; save the file again with that encoding") from None
+    return re.sub(r"\r+\n?", "\n", text)
+
+
+def _apply(document: dict[str, Any], override: str) -> None:
+    dotted, equals, text = override.partition("=")
+    *parents, last = keys = [key.strip() for key in dotted.split(".")]
+    if not equals or not all(keys):
+        raise BadInput(f"--set {override}: write it as dotted.key=value, such as estimator.horizon=20")
+    try:
+        parsed = tomllib.loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        parsed = {}
+    table = document
+    for depth, key in enumerate(parents, start=1):
+        table = table.setdefault(key, {})
+        if not isinstance(table, dict):
+            raise BadInput(f"--set {override}: {'.'.join(keys[:depth])} is not a table; set it as a whole")
+    table[last] = parsed["value"] if len(parsed) == 1 else text
+
+
+def _locate(document: dict[str, Any], location: Sequence[int | str]) -> tuple[str, Any]:
+    """The key as the user wrote it, without pydantic's own steps, and the table that holds it."""
+    steps = [step for step in location if step != "[key]"]
+    key, parent, node, tagged = "", document, document, False
+    for step in steps:
+        if isinstance(node, dict) and node.get("kind") == step and not tagged:
+            tagged = True
+            continue
+        parent, tagged = node, False
+        if isinstance(step, int):
+            key, node = f"{key}[{step + 1}]", node[step]  # type: ignore[index]
+        elif isinstance(node, dict):
+            key, node = f"{key}.{step}", node.get(step, {})
+    return key.removeprefix("."), parent

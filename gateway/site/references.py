@@ -1,0 +1,131 @@
+"""Checks that span the tables of a site file.
+
+They read the raw document, and pass over whatever has the wrong shape, so that their findings can be
+reported together with the schema's.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import urlsplit
+
+from estimators.diagnosis.gross_errors import FlagSettings
+from estimators.models.expressions import suggestion
+from estimators.models.model import MOST_STATES, Model
+from gateway.site.documents import Problem
+from gateway.site.schema import ServerTable, WriteBackTable
+from gateway.site.values import is_loopback, seconds
+
+_MOST_WINDOW_ENTRIES = 10_000_000  # horizon times states squared; about 160 MB
+_RESULT_COLUMNS = ("time", "estimator", "solve_ms")
+
+
+def table(document: dict[str, Any], key: str) -> dict[str, Any]:
+    found = document.get(key)
+    return found if isinstance(found, dict) else {}
+
+
+def entries(document: dict[str, Any], key: str) -> dict[str, dict[str, Any]]:
+    section = table(document, key)
+    return {name: table(section, name) for name in section}
+
+
+def within_site(document: dict[str, Any]) -> Iterator[Problem]:
+    with contextlib.suppress(ValueError):
+        if seconds(document.get("deadline")) > seconds(document.get("period")) > 0:
+            yield "deadline", "is longer than `period`; shorten it, to about half the period"
+    with contextlib.suppress(TypeError):
+        flags = table(document, "flags")
+        raise_above = flags.get("raise_above", FlagSettings.raise_above)
+        if flags.get("clear_below", FlagSettings.clear_below) > raise_above:
+            yield "flags.clear_below", "is above `raise_above`, so the flag would chatter; lower it"
+    for name in entries(document, "sensors").keys() & entries(document, "inputs").keys():
+        yield f"sensors.{name}", "has the name of an input; rename it, and say what it `measures`"
+    for section in ("inputs", "sensors", "outputs"):
+        for name in entries(document, section):
+            if name == "time" or (section == "outputs" and name in _RESULT_COLUMNS):
+                yield f"{section}.{name}", "is the name of a fixed column in data files; rename it"
+    for name, entry in entries(document, "inputs").items():
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            lowest, highest = entry["range"]
+            if not lowest <= entry["nominal"] <= highest:
+                yield f"inputs.{name}.nominal", "lies outside `range`; change one of them"
+    yield from _sources(document)
+    yield from _write_targets(document)
+
+
+def against_model(document: dict[str, Any], model: Model) -> Iterator[Problem]:
+    known, needed = model.variables, [variable.name for variable in model.inputs]
+    inputs, sensors = entries(document, "inputs"), entries(document, "sensors")
+    for name in needed:
+        if name not in inputs:
+            yield f"inputs.{name}", "is missing, and the model needs it; add it with its `node`"
+    for name in inputs:
+        if name not in needed:
+            yield f"inputs.{name}", f"is not an input of the model; {suggestion(name, needed)}"
+    measured = {name: str(entry.get("measures", name)) for name, entry in sensors.items()}
+    named = {f"sensors.{name}": variable for name, variable in measured.items()}
+    named |= {f"outputs.{name}": name for name in entries(document, "outputs")}
+    for key, name in named.items():
+        if name not in known:
+            yield key, f"{name!r} is not a variable of the model; {suggestion(name, known)}"
+    for name in set(model.outputs).intersection(_RESULT_COLUMNS):
+        yield f"model.outputs.{name}", "is the name of a fixed column in data files; rename it"
+
+    for section, group in (("states", model.states), ("parameters", model.parameters)):
+        typed = entries(table(document, "model"), section)
+        for variable in group:
+            key, start = f"model.{section}.{variable.name}", typed.get(variable.name, {}).get("start_from")
+            if start is not None and start not in sensors and start not in measured.values():
+                yield f"{key}.start_from", f"{start!r} is not a sensor; {suggestion(start, sensors)}"
+            if variable.value is not None and not variable.bounds[0] <= variable.value <= variable.bounds[1]:
+                yield key, "starts outside its `bounds`; change one of them"
+
+    size = len(model.states) + sum(parameter.estimated for parameter in model.parameters)
+    horizon = table(document, "estimator").get("horizon")
+    if size > MOST_STATES:
+        yield "model", f"has {size} states and estimated parameters; the limit is {MOST_STATES}"
+    elif isinstance(horizon, int) and horizon * size**2 > _MOST_WINDOW_ENTRIES:
+        yield (
+            "estimator.horizon",
+            f"is too long for {size} states; use {_MOST_WINDOW_ENTRIES // size**2} or less",
+        )
+
+
+def _sources(document: dict[str, Any]) -> Iterator[Problem]:
+    sources = entries(document, "sources")
+    users = {f"{s}.{name}": e for s in ("inputs", "sensors") for name, e in entries(document, s).items()}
+    if "write_back" in document or any("write" in entry for entry in entries(document, "outputs").values()):
+        users["write_back"] = table(document, "write_back")
+    for key, entry in users.items():
+        source = entry.get("source")
+        if isinstance(source, str) and source not in sources:
+            yield f"{key}.source", f"{source!r} is not a source; {suggestion(source, sources)}"
+    own = table(document, "server").get("endpoint", ServerTable().endpoint)
+    for name, source in sources.items():
+        with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):
+            ours, theirs = urlsplit(own), urlsplit(source["endpoint"])
+            same_host = ours.hostname == theirs.hostname or "localhost" in (ours.hostname, theirs.hostname)
+            if is_loopback(source["endpoint"]) and same_host and ours.port == theirs.port:
+                yield f"sources.{name}.endpoint", "is also `server.endpoint`; give the server another port"
+
+
+def _write_targets(document: dict[str, Any]) -> Iterator[Problem]:
+    """Writing to a tag that we read would feed our estimate back to us, or move a set-point."""
+    targets = {
+        f"outputs.{n}.write": e["write"] for n, e in entries(document, "outputs").items() if "write" in e
+    }
+    if not targets:
+        return
+    write_back = WriteBackTable().model_dump(exclude_none=True) | table(document, "write_back")
+    targets |= {f"write_back.{key}": write_back[key] for key in ("valid", "heartbeat")}
+    first = next(iter(entries(document, "sources")), None)
+    taken = {
+        str(entry.get("node")): f"{section}.{name}.node"
+        for section in ("inputs", "sensors")
+        for name, entry in entries(document, section).items()
+        if entry.get("source", first) == write_back.get("source", first)
+    }
+    for key, node in targets.items():
+        if (other := taken.setdefault(str(node), key)) != key:
+            yield key, f"is the same node as {other}; write to a tag of its own"

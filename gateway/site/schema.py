@@ -1,0 +1,125 @@
+"""The site file, format 1. `docs/site-file.md` describes each key."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from estimators.diagnosis.gross_errors import FlagSettings
+from gateway.site.documents import Table
+from gateway.site.model_schema import ModelTable
+from gateway.site.values import (
+    Bounds,
+    Endpoint,
+    Format,
+    Name,
+    NodeId,
+    Number,
+    Positive,
+    PositiveDuration,
+    Range,
+    Text,
+    is_loopback,
+    seconds,
+)
+
+_MOST_TAGS = 200
+
+LossName = Literal["least_squares", "fair", "logistic", "lorentzian", "welsch", "huber", "hampel"]
+
+
+def _listening_address(endpoint: str) -> str:
+    if not is_loopback(endpoint):
+        raise ValueError("has no security, so it may listen on loopback only; use 127.0.0.1 as the host")
+    return endpoint
+
+
+class SourceTable(Table):
+    endpoint: Endpoint
+    namespace: Annotated[str, Field(min_length=1, max_length=1000)]
+    security: Literal["none"]
+    timeout: Annotated[float, Field(ge=0.2, le=600), BeforeValidator(seconds)] = 2.0
+
+
+class ServerTable(Table):
+    endpoint: Annotated[Endpoint, AfterValidator(_listening_address)] = "opc.tcp://127.0.0.1:4840"
+
+
+class TagTable(Table):
+    node: NodeId
+    source: Name | None = None
+    nominal: Number | None = None
+
+
+class InputTable(TagTable):
+    range: Bounds | None = None
+
+
+class SensorTable(TagTable):
+    sigma: Annotated[Positive, Field(ge=1e-100)]
+    measures: Name | None = None
+
+
+class OutputTable(Table):
+    unit: Text | None = None
+    range: Range | None = None
+    write: NodeId | None = None
+
+
+class WriteBackTable(Table):
+    source: Name | None = None
+    valid: NodeId = "s=SoftSensor.Valid"
+    heartbeat: NodeId = "s=SoftSensor.Heartbeat"
+
+
+class _LossTable(Table):
+    loss: LossName = "welsch"
+    loss_constant: Annotated[float, Field(ge=0.01, le=1000)] | None = None
+
+
+class FallbackTable(_LossTable):
+    kind: Literal["ekf"] = "ekf"
+
+
+class EstimatorTable(_LossTable):
+    """These keys are MHE's. A filter ignores them, so that `kind` alone switches between the two."""
+
+    kind: Literal["mhe", "ekf"] = "mhe"
+    horizon: Annotated[int, Field(ge=1, le=1000)] = 10
+    backend: Literal["fast", "ipopt"] = "fast"
+    compile: bool = True
+    tolerance: Annotated[float, Field(ge=1e-8, le=1)] = 1e-3
+    max_iterations: Annotated[int, Field(ge=1, le=10_000)] = 100
+
+
+class FlagsTable(Table):
+    raise_above: Positive = FlagSettings.raise_above
+    clear_below: Positive = FlagSettings.clear_below
+    evidence: Positive = FlagSettings.evidence
+
+
+class StoreTable(Table):
+    path: Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")] | None = None
+
+
+class WebTable(Table):
+    listen: Text | None = None
+
+
+class SiteTable(Table):
+    format: Format
+    name: Annotated[str, Field(min_length=1, max_length=64)]
+    period: Annotated[float, Field(ge=0.005, le=86400), BeforeValidator(seconds)]
+    deadline: Annotated[float, Field(gt=0), BeforeValidator(seconds)]
+    bad_after: PositiveDuration | None = None
+    sources: Annotated[dict[Name, SourceTable], Field(min_length=1, max_length=16)]
+    server: ServerTable = ServerTable()
+    model: ModelTable
+    inputs: Annotated[dict[Name, InputTable], Field(max_length=_MOST_TAGS)] = {}
+    sensors: Annotated[dict[Name, SensorTable], Field(min_length=1, max_length=_MOST_TAGS)]
+    outputs: Annotated[dict[Name, OutputTable], Field(max_length=1000)] = {}
+    estimator: EstimatorTable = EstimatorTable()
+    fallback: FallbackTable = FallbackTable()
+    flags: FlagsTable = FlagsTable()
+    write_back: WriteBackTable = WriteBackTable()
+    store: StoreTable = StoreTable()
+    web: WebTable = WebTable()

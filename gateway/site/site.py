@@ -1,0 +1,157 @@
+"""A loaded site: the checked file, and the system and estimators that it describes."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from estimators.filters.ekf import ExtendedKalmanFilter
+from estimators.interface import Estimator
+from estimators.losses import Loss
+from estimators.mhe.estimator import MovingHorizonEstimator
+from estimators.models.model import Model, ModelError, Variable
+from estimators.models.system import Sensor, System
+from estimators.native.compiler import Compiler
+from gateway.site import references
+from gateway.site.documents import Problem, Table, read_document, report, validate
+from gateway.site.model_schema import ModelTable
+from gateway.site.schema import SiteTable, TagTable
+
+_BAD_AFTER_SECONDS = 30.0
+_BAD_AFTER_PERIODS = 5
+
+
+@dataclass(frozen=True)
+class Site:
+    path: Path
+    config: SiteTable
+    system: System
+    outputs: tuple[Variable, ...]
+    """What is published, each with its unit and span."""
+
+    @property
+    def tags(self) -> dict[str, TagTable]:
+        """Everything that is read: the inputs in the model's order, then the sensors."""
+        inputs = {variable.name: self.config.inputs[variable.name] for variable in self.system.model.inputs}
+        return {**inputs, **self.config.sensors}
+
+    @property
+    def bad_after(self) -> float:
+        return self.config.bad_after or max(_BAD_AFTER_SECONDS, _BAD_AFTER_PERIODS * self.config.period)
+
+    @property
+    def writes(self) -> dict[str, str]:
+        """The PLC's node for each output that is written back."""
+        return {name: output.write for name, output in self.config.outputs.items() if output.write}
+
+    def source_name(self, given: str | None) -> str:
+        """The first source serves whatever names none."""
+        return given or next(iter(self.config.sources))
+
+    def primary(self) -> Callable[[], Estimator]:
+        """A recipe that can be sent to another process."""
+        table = self.config.estimator
+        loss = Loss(table.loss, table.loss_constant)
+        if table.kind == "ekf":
+            return functools.partial(ExtendedKalmanFilter, self.system, loss)
+        return functools.partial(
+            MovingHorizonEstimator,
+            self.system,
+            loss,
+            table.horizon,
+            backend=table.backend,
+            compiler=Compiler(self._compile_cache()) if table.compile else None,
+            tolerance=table.tolerance,
+            max_iterations=table.max_iterations,
+        )
+
+    def fallback(self) -> Estimator:
+        table = self.config.fallback
+        return ExtendedKalmanFilter(self.system, Loss(table.loss, table.loss_constant))
+
+    def _compile_cache(self) -> Path | None:
+        try:
+            if self.config.store.path:
+                return self.path.parent / Path(self.config.store.path).expanduser() / "cache"
+            if managed := os.environ.get("CACHE_DIRECTORY"):
+                return Path(managed)
+            return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "opcua-softsensor")
+        except RuntimeError:  # a service account without a home
+            return None
+
+
+class _ModelAlone(Table):
+    model: ModelTable
+
+
+def shipped_folder() -> Path:
+    """`site_configs`, which lies inside the package in a wheel and beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return (
+        package / "site_configs" if (package / "site_configs").is_dir() else package.parent / "site_configs"
+    )
+
+
+def load_site(path: Path, overrides: Sequence[str] = ()) -> Site:
+    """Raises `BadInput` with every fault of the file. A bare name with no such file is a shipped site."""
+    if not os.path.exists(path) and len(path.parts) == 1 and not path.suffix:  # noqa: PTH110 - never raises
+        shipped = shipped_folder() / f"{path}.toml"
+        path = shipped if os.path.exists(shipped) else path  # noqa: PTH110
+    document = read_document(path, overrides)
+    config, problems = validate(SiteTable, document)
+    problems += references.within_site(document)
+    model = _model(document, problems)
+    if model is not None:
+        problems += references.against_model(document, model)
+    if problems or config is None or model is None:
+        raise report(path, problems)
+
+    model = model.changed({name: _input_attributes(config, name) for name in config.inputs})
+    sensors = [
+        Sensor(name, table.measures or name, table.sigma, np.nan if table.nominal is None else table.nominal)
+        for name, table in config.sensors.items()
+    ]
+    system = System(model, sensors, config.period, config.model.integrator, config.model.substeps)
+    return Site(path, config, system, _outputs(config, system))
+
+
+def _model(document: dict[str, Any], problems: list[Problem]) -> Model | None:
+    alone, _ = validate(_ModelAlone, {"model": document.get("model")})
+    if alone is None:
+        return None
+    try:
+        return alone.model.build(list(references.table(document, "inputs")))
+    except ModelError as error:
+        problems += [(f"model.{key}".rstrip("."), message) for key, message in error.problems]
+        return None
+
+
+def _input_attributes(config: SiteTable, name: str) -> dict[str, Any]:
+    given = {"value": config.inputs[name].nominal, "bounds": config.inputs[name].range}
+    return {attribute: value for attribute, value in given.items() if value is not None}
+
+
+def _outputs(config: SiteTable, system: System) -> tuple[Variable, ...]:
+    model = system.model
+    names = list(dict.fromkeys([*config.outputs, *model.outputs])) or [state.name for state in model.states]
+    usual = ca.DM(system.select(names)(system.usual_state, system.usual_inputs)).full().ravel()
+    outputs = []
+    for name, value in zip(names, np.nan_to_num(usual, posinf=0.0, neginf=0.0), strict=True):
+        variable, table = model.variables[name], config.outputs.get(name)
+        unit = table.unit if table and table.unit is not None else variable.unit
+        span = (table and table.range) or variable.span or _default_span(variable, float(value))
+        outputs.append(replace(variable, unit=unit, span=span))
+    return tuple(outputs)
+
+
+def _default_span(variable: Variable, usual: float) -> tuple[float, float]:
+    """The bounds, or else zero to twice the usual value."""
+    if np.isfinite(variable.bounds).all():
+        return variable.bounds
+    end = float(f"{2 * usual:.2g}") or 1.0
+    return min(0.0, end), max(0.0, end)

@@ -1,0 +1,114 @@
+"""The kinds of value in site and scenario files. Each error message says what to write instead."""
+
+import ipaddress
+import math
+import re
+import uuid
+from base64 import b64decode
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+_SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_DURATION = re.compile(r"\s*([0-9]+\.?[0-9]*|\.[0-9]+)\s*(ms|s|min|h)\s*")
+_LONGEST_DURATION = 366 * 86400.0
+_NODE_ID = re.compile(r"(?:ns=(?P<index>[0-9]{1,5});)?(?P<kind>[sigb])=(?P<identifier>.{1,4096})")
+
+
+def seconds(value: Any) -> float:
+    """A duration from text with a unit, or from a bare number of seconds."""
+    if isinstance(value, str) and (match := _DURATION.fullmatch(value)):
+        value = float(match[1]) * _SECONDS_IN[match[2]]
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError('is not a duration; write a number with ms, s, min or h, such as "400ms" or "1.5s"')
+    if not 0 <= value <= _LONGEST_DURATION:
+        raise ValueError("is out of range; give a duration between zero and a year")
+    return float(value)
+
+
+def is_loopback(endpoint: str) -> bool:
+    host = urlsplit(endpoint).hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _endpoint(text: str) -> str:
+    try:
+        parts = urlsplit(text.strip())
+        valid = parts.scheme == "opc.tcp" and parts.hostname and parts.port
+    except ValueError:
+        valid = False
+    if not valid:
+        raise ValueError('is not an endpoint; write it like "opc.tcp://127.0.0.1:4840"')
+    if "@" in parts.netloc:
+        raise ValueError("holds a user name, which would travel unencrypted; remove it")
+    return parts.geturl()
+
+
+def _node_id(text: str) -> str:
+    match = _NODE_ID.fullmatch(text)
+    try:
+        if match is None or int(match["index"] or 0) > 0xFFFF:
+            raise ValueError
+        kind, identifier = match["kind"], match["identifier"]
+        if kind == "i" and not (identifier.isascii() and identifier.isdigit() and int(identifier) < 2**32):
+            raise ValueError
+        if kind == "g":
+            uuid.UUID(identifier)
+        if kind == "b":
+            b64decode(identifier, validate=True)
+    except ValueError:
+        raise ValueError(
+            'is not a node id; write "s=Tag.Name" or "i=1234", and give the URI as the source\'s `namespace`'
+        ) from None
+    return text
+
+
+def node_id_parts(text: str) -> tuple[int | None, str, str]:
+    """A valid node id's namespace index if it states one, its kind (s, i, g or b) and its identifier."""
+    match = _NODE_ID.fullmatch(text)
+    assert match is not None
+    return (int(match["index"]) if match["index"] else None), match["kind"], match["identifier"]
+
+
+def _name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]{0,63}", text):
+        raise ValueError("is not a name; use up to 64 letters, digits and underscores, and no digit first")
+    return text
+
+
+def _pair(value: Any) -> tuple[float, float]:
+    numbers = isinstance(value, list | tuple) and all(type(item) in (int, float) for item in value)
+    if not numbers or len(value) != 2 or not value[0] < value[1]:
+        raise ValueError("is not a range; write [lowest, highest], such as [0, 100]")
+    return float(value[0]), float(value[1])
+
+
+def _finite_pair(value: Any) -> tuple[float, float]:
+    pair = _pair(value)
+    if not all(map(math.isfinite, pair)):
+        raise ValueError("is not finite; write two numbers, such as [0, 100]")
+    return pair
+
+
+def _version(value: Any) -> Any:
+    if type(value) is not int or value != 1:
+        raise ValueError("is not a format that this version reads; write `format = 1`, or upgrade")
+    return value
+
+
+Number = Annotated[float, Field(allow_inf_nan=False, ge=-1e100, le=1e100)]
+NonNegative = Annotated[float, Field(allow_inf_nan=False, ge=0, le=1e100)]
+Positive = Annotated[float, Field(allow_inf_nan=False, gt=0, le=1e100)]
+Duration = Annotated[float, BeforeValidator(seconds)]
+PositiveDuration = Annotated[float, Field(gt=0), BeforeValidator(seconds)]
+Bounds = Annotated[tuple[float, float], BeforeValidator(_pair)]
+Range = Annotated[tuple[float, float], BeforeValidator(_finite_pair)]
+Endpoint = Annotated[str, AfterValidator(_endpoint)]
+NodeId = Annotated[str, AfterValidator(_node_id)]
+Name = Annotated[str, AfterValidator(_name)]
+Text = Annotated[str, Field(max_length=200)]
+Format = Annotated[int, BeforeValidator(_version)]

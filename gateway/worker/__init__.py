@@ -1,0 +1,1 @@
+"""The primary estimator in a child process that can be killed."""

@@ -1,0 +1,128 @@
+"""Keeps a solver process alive, and never waits for it longer than the caller allows."""
+
+import asyncio
+import contextlib
+import os
+import pickle
+import signal
+import socket
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import structlog
+
+from estimators.interface import Estimator, Failure
+from gateway.cycle.stepping import Reply, Request
+from gateway.errors import reason
+from gateway.worker.wire import LENGTH, frame
+
+_FIRST_START_SECONDS = 300.0  # may include compiling
+_LEAST_RESTART_SECONDS = 5.0
+_LONGEST_BACKOFF_SECONDS = 5.0
+
+_UNAVAILABLE = Reply(Failure("the solver is starting"))
+_OVERRAN = Reply(Failure("the solver overran the deadline"))
+_DIED = Reply(Failure("the solver process ended"))
+
+log = structlog.get_logger()
+
+
+class SolverWorker:
+    def __init__(self, recipe: Callable[[], Estimator], hung_after: float) -> None:
+        self._recipe, self._hung_after = frame(recipe), hung_after
+        self._start_limit = _FIRST_START_SECONDS
+        self._writer: asyncio.StreamWriter | None = None
+        self._pending: asyncio.Future[Reply] | None = None
+        self._hang_alarm: asyncio.Timeout | None = None
+        self._backoff = 0.0
+        self.launched = asyncio.Event()
+        self.ready = asyncio.Event()
+
+    async def supervise(self) -> None:
+        """Run until cancelled, replacing the process whenever it ends or hangs."""
+        while True:
+            try:
+                await self._serve()
+            except TimeoutError:
+                log.warning("solver hangs; replacing it")
+            except (EOFError, OSError) as error:
+                why = "it exited" if isinstance(error, EOFError | ConnectionError) else reason(error)
+                log.warning("solver ended; replacing it", reason=why)
+            await asyncio.sleep(self._backoff)
+            self._backoff = min(2 * self._backoff + 0.25, _LONGEST_BACKOFF_SECONDS)
+
+    def submit(self, request: Request) -> asyncio.Future[Reply]:
+        """Hand over a request, or fail it at once if the process cannot take one now."""
+        loop = asyncio.get_running_loop()
+        reply: asyncio.Future[Reply] = loop.create_future()
+        if self._writer is None or self._hang_alarm is None or self._hang_alarm.expired():
+            reply.set_result(_UNAVAILABLE)
+        elif self._pending is not None:
+            reply.set_result(_OVERRAN)
+        else:
+            self._pending = reply
+            self._hang_alarm.reschedule(loop.time() + self._hung_after)
+            self._writer.write(frame(request))
+        return reply
+
+    @staticmethod
+    async def collect(reply: asyncio.Future[Reply], cutoff: float) -> Reply:
+        """The reply if it comes by `cutoff` on the loop's clock. A later one is never looked at."""
+        if not reply.done():
+            await asyncio.wait([reply], timeout=max(0.0, cutoff - asyncio.get_running_loop().time()))
+        return reply.result() if reply.done() else _OVERRAN
+
+    async def _serve(self) -> None:
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "gateway.worker.solver", str(theirs.fileno())),
+                stdin=asyncio.subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,  # a group of its own, which takes in a running compiler
+            )
+            theirs.close()
+            try:
+                reader, writer = await asyncio.open_connection(sock=ours)
+                with contextlib.closing(writer):
+                    await self._converse(reader, writer, process.pid)
+            finally:
+                self._writer = None
+                self.ready.clear()
+                self._settle(_DIED)
+                if process.returncode is None:
+                    with contextlib.suppress(ProcessLookupError):
+                        os.killpg(process.pid, signal.SIGKILL)
+                await process.wait()
+
+    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, pid: int) -> None:
+        loop = asyncio.get_running_loop()
+        started = loop.time()
+        writer.write(self._recipe)
+        self.launched.set()
+        limit, self._start_limit = self._start_limit, min(2 * self._start_limit, _FIRST_START_SECONDS)
+        async with asyncio.timeout(limit):
+            compiled = await _receive(reader)
+        self._start_limit = max(_LEAST_RESTART_SECONDS, 3 * (loop.time() - started))
+        log.info("solver ready", pid=pid, compiled=compiled)
+
+        async with asyncio.timeout(None) as alarm:
+            self._writer, self._hang_alarm = writer, alarm
+            self.ready.set()
+            while True:
+                reply = await _receive(reader)
+                if not alarm.expired():
+                    alarm.reschedule(None)
+                self._backoff = 0.0
+                self._settle(reply)
+
+    def _settle(self, reply: Reply) -> None:
+        if self._pending is not None:
+            self._pending.set_result(reply)
+            self._pending = None
+
+
+async def _receive(reader: asyncio.StreamReader) -> Any:
+    (length,) = LENGTH.unpack(await reader.readexactly(LENGTH.size))
+    return pickle.loads(await reader.readexactly(length))
