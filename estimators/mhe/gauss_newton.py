@@ -15,7 +15,8 @@ _TRUSTED_STEP = 4.0  # standard deviations; a shorter first step needs no line s
 _TRUSTED_SHRINKAGE = 0.6  # nor does a step that is this much shorter than the shortest before it
 _CREEPING = 0.25  # reweighting is safe, but once its steps shrink no faster, Newton's curvature takes over
 _HALVINGS = 12
-_ROUNDING = 1e-7  # of a state's size; a smaller deviation is noise in the arithmetic
+_ROUNDING = 1e-9  # of a state's size; a smaller step is noise in the arithmetic
+_MOST_YIELD = 1e-2  # deviations; a pin that gives more has the model against it
 
 _NO_CONVERGENCE = Failure("the solver did not converge; raise estimator.max_iterations or the model's noise")
 _BOUNDS_CONFLICT = Failure("the bounds cannot be met; widen them or raise the model's noise")
@@ -52,28 +53,39 @@ class GaussNewton:
     def prepare(self) -> None:
         """Linearise a window that has just changed."""
         self._bounded.sides.fill(0.0)
-        self._least_deviation = _ROUNDING * (np.abs(self._window.states[-1]) + self._scale)
+        self._least_deviation = (np.abs(self._window.states[-1]) + self._scale) * (
+            _ROUNDING / self._tolerance
+        )
         self._linear.update()
 
     def solve(self) -> Solution | Failure:
         """Go from the window's states, at which it is linearised, to the nearest minimum."""
         linear = self._linear
-        trusted, previous, newton = _TRUSTED_STEP, np.inf, False
+        trusted, newton, share = _TRUSTED_STEP, False, 1.0
+        last_step, last_size = None, np.inf
         for _ in range(self._max_iterations):
             if newton:
                 linear.stiffness[:] = linear.curvature
             if failure := self._find_step():
                 return failure
-            size = float((np.abs(self._sweep.step) / self._deviation).max())
+            step = self._sweep.step / self._deviation
+            size = float(np.abs(step).max())
             # The covariance must come from the weights, so the last step is never Newton's.
             if size <= self._tolerance and not newton:
                 solution = self._solution(self._window.states[-1] + self._sweep.step[-1])
                 self._move(self._window.states, self._window.adjoints, 1.0)
                 return solution
-            whole = self._advance(searching=size > trusted)
+            creeping = size > _CREEPING * last_size
+            if creeping and last_step is not None:
+                # Gauss-Newton can overshoot back and forth; a secant finds the length that would not.
+                overlap = float(np.vdot(step, last_step) / np.vdot(last_step, last_step))
+                share = min(1.0, share / max(1.0 - overlap, 0.25))
+            else:
+                share = 1.0
+            tried, share = share, self._advance(share, searching=size > trusted)
             trusted = min(trusted, _TRUSTED_SHRINKAGE * size)
-            newton = whole and size > self._tolerance and (newton or size > _CREEPING * previous)
-            previous = size
+            newton = share == tried and size > self._tolerance and (newton or creeping)
+            last_step, last_size = step, size
         return _NO_CONVERGENCE
 
     def leap(self) -> None:
@@ -108,16 +120,19 @@ class GaussNewton:
             lowest, highest = self._lower - states, self._upper - states
             if not self._bounded.solve(lowest, highest, self._deviation):
                 return _BOUNDS_CONFLICT
-            np.clip(sweep.step, lowest, highest, out=sweep.step)
+            within = np.clip(sweep.step, lowest, highest)
+            if (np.abs(within - sweep.step) > _MOST_YIELD * self._deviation).any():
+                return _BOUNDS_CONFLICT
+            sweep.step[:] = within
         return None
 
-    def _advance(self, *, searching: bool) -> bool:
-        """Move along the step, backtracking on an exact penalty function. True if it was taken whole."""
+    def _advance(self, share: float, *, searching: bool) -> float:
+        """Take this share of the step, or less if an exact penalty function rises. Returns the share."""
         window, linear = self._window, self._linear
         if not searching:
-            self._move(window.states, window.adjoints, 1.0)
+            self._move(window.states, window.adjoints, share)
             linear.update()
-            return True
+            return share
         states, adjoints = window.states.copy(), window.adjoints.copy()
         prices = 1.5 * np.abs(self._sweep.adjoints)
 
@@ -126,11 +141,12 @@ class GaussNewton:
 
         acceptable = merit() * (1 + 1e-12) + 1e-9
         for halvings in range(_HALVINGS):
-            self._move(states, adjoints, 0.5**halvings)
+            taken = max(share * 0.5**halvings, 0.5**_HALVINGS)
+            self._move(states, adjoints, taken)
             linear.update()
             if merit() <= acceptable:
                 break
-        return halvings == 0
+        return taken
 
     def _move(self, states: Array, adjoints: Array, share: float) -> None:
         window, sweep = self._window, self._sweep

@@ -40,7 +40,7 @@ def from_equations(
             return parse(equation.formula, builder.expressions)
         except FormulaError as error:
             problems.append((equation.key, str(error)))
-            return ca.SX.sym("faulty")  # lets the formulas that use it be checked too
+            return builder.expressions[rates[0].variable.name]  # any stand-in lets the rest be checked
 
     for variable in inputs:
         builder.input(variable)
@@ -59,9 +59,10 @@ def from_equations(
         if ca.sprank(pattern) < len(unknowns):
             remedy = "the `zero` equations do not determine their variables; each must appear in one"
             problems.append((residuals[0].key, remedy))
+    model = builder.build(outputs)
     if problems:
-        raise ModelError(problems)
-    return builder.build(outputs)
+        raise ModelError(problems, model)
+    return model
 
 
 def _in_order_of_use(definitions: Sequence[Equation]) -> list[Equation]:

@@ -65,8 +65,12 @@ def symbol_class(function: ca.Function) -> Any:
     return ca.SX if function.is_a("SXFunction") else ca.MX
 
 
-def solved(residual: ca.Function, guess: Expression, known: Expression) -> Expression:
-    """The z that makes residual(z, known) zero, by Newton's method; NaN where there is none to be found."""
+def solved(residual: ca.Function, guess: Expression, known: Expression, *, far: bool) -> Expression:
+    """The z that makes residual(z, known) zero, by Newton's method; NaN where there is none to be found.
+
+    A guess that may be `far` is first improved with a line search. That alone would crawl on equations of
+    very different sizes, so full steps always finish the job.
+    """
     options = {
         "error_on_fail": False,
         "show_eval_warnings": False,
@@ -76,7 +80,9 @@ def solved(residual: ca.Function, guess: Expression, known: Expression) -> Expre
         "linear_solver": "qr",
         "linear_solver_options": {"eps": 0.0},
     }
-    root = ca.rootfinder("root", "newton", residual, options)(guess, known)
+    if far:
+        guess = ca.rootfinder("nearer", "newton", residual, options | {"line_search": True})(guess, known)
+    root = ca.rootfinder("root", "newton", residual, options | {"line_search": False})(guess, known)
     z, p = symbols(residual)
     slope = ca.Function("slope", [z, p], [ca.jacobian(residual(z, p), z)])
     allowed = ca.mtimes(ca.fabs(slope(root, known)), 1e-6 * ca.fabs(root) + 1e-9)
@@ -108,5 +114,5 @@ def _radau(rate: ca.Function, scale: Array) -> ca.Function:
     residual = ca.Function("collocation", [ca.vec(changes), known], [ca.vec(mismatch)])
 
     x, u, h = ca.MX.sym("x", size), ca.MX.sym("u", input_count), ca.MX.sym("h")
-    root = solved(residual, ca.DM.zeros(3 * size), ca.vertcat(x, u, h))
+    root = solved(residual, ca.DM.zeros(3 * size), ca.vertcat(x, u, h), far=False)
     return ca.Function("substep", [x, u, h], [x + scale * root[2 * size :]])

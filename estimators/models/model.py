@@ -19,11 +19,14 @@ MOST_STATES = 300
 
 
 class ModelError(ValueError):
-    """Everything that is wrong with a model's description, as (dotted key, message) pairs."""
+    """Everything that is wrong with a model's description, as (dotted key, message) pairs.
 
-    def __init__(self, problems: Sequence[tuple[str, str]]) -> None:
+    A `sketch` has the right variables though not the right equations, so that names can still be checked.
+    """
+
+    def __init__(self, problems: Sequence[tuple[str, str]], sketch: "Model | None" = None) -> None:
         super().__init__("; ".join(f"{key}: {message}" for key, message in problems))
-        self.problems = list(problems)
+        self.problems, self.sketch = list(problems), sketch
 
 
 @dataclass(frozen=True)

@@ -117,7 +117,7 @@ class System:
         x, z, u, p = symbols(self.model.equations)
         residual = ca.Function("residual", [z, ca.vertcat(x, u, p)], [self.model.equations(x, z, u, p)[1]])
         guess = ca.DM([_usual(variable) for variable in self.model.algebraics])
-        return solved(residual, guess, ca.vertcat(states, inputs, parameters))
+        return solved(residual, guess, ca.vertcat(states, inputs, parameters), far=True)
 
 
 def _usual(variable: Variable) -> float:

@@ -5,7 +5,6 @@ import ctypes
 import hashlib
 import os
 import platform
-import shlex
 import shutil
 import subprocess
 import tempfile
@@ -97,7 +96,7 @@ def _drop_oldest(cache: Path) -> None:
 
 def compiler_command() -> list[str] | None:
     named = os.environ.get("CC")
-    candidates = [shlex.split(named)] if named else [["cc"], ["gcc"], ["clang"]]
+    candidates = [named.split()] if named else [["cc"], ["gcc"], ["clang"]]
     return next((command for command in candidates if command and shutil.which(command[0])), None)
 
 

@@ -1,11 +1,13 @@
 """Reads TOML files into pydantic tables, and words every fault for someone who writes no Python."""
 
 import codecs
+import functools
+import operator
 import re
 import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
@@ -70,7 +72,16 @@ class Table(BaseModel):
         elif kind in _WORDING:
             text = _WORDING[kind].format(**detail.get("ctx", {}))
         error = PydanticCustomError("unknown" if kind == "unknown" else "worded", "{text}", {"text": text})
-        return InitErrorDetails(type=error, loc=detail["loc"], input=detail["input"])
+        return InitErrorDetails(type=error, loc=cls._as_written(detail["loc"]), input=detail["input"])
+
+    @classmethod
+    def _as_written(cls, location: tuple[int | str, ...]) -> tuple[int | str, ...]:
+        """Where a key holds tables of several kinds, or a list of such, pydantic adds the kind as a step."""
+        field = cls.model_fields.get(str(location[0])) if len(location) > 1 else None
+        if field is not None and (field.discriminator or isinstance(location[1], int)):
+            kind_at = 1 if field.discriminator else 2
+            return location[:kind_at] + location[kind_at + 1 :]
+        return location
 
 
 _Table = TypeVar("_Table", bound=Table)
@@ -105,10 +116,10 @@ def validate(table: type[_Table], document: dict[str, Any]) -> tuple[_Table | No
         details = error.errors()
     problems = []
     for detail in details:
-        key, parent = _locate(document, detail["loc"])
-        problems.append((key, detail["msg"]))
+        problems.append((_dotted(detail["loc"]), detail["msg"]))
         if detail["type"] == "unknown":
-            del parent[detail["loc"][-1]]
+            *parents, key = detail["loc"]
+            del functools.reduce(operator.getitem, parents, cast(Any, document))[key]
     if all(detail["type"] == "unknown" for detail in details):
         return validate(table, document)[0], problems
     return None, problems
@@ -148,17 +159,6 @@ def _apply(document: dict[str, Any], override: str) -> None:
     table[last] = parsed["value"] if len(parsed) == 1 else text
 
 
-def _locate(document: dict[str, Any], location: Sequence[int | str]) -> tuple[str, Any]:
-    """The key as the user wrote it, without pydantic's own steps, and the table that holds it."""
-    steps = [step for step in location if step != "[key]"]
-    key, parent, node, tagged = "", document, document, False
-    for step in steps:
-        if isinstance(node, dict) and node.get("kind") == step and not tagged:
-            tagged = True
-            continue
-        parent, tagged = node, False
-        if isinstance(step, int):
-            key, node = f"{key}[{step + 1}]", node[step]  # type: ignore[index]
-        elif isinstance(node, dict):
-            key, node = f"{key}.{step}", node.get(step, {})
-    return key.removeprefix("."), parent
+def _dotted(location: Sequence[int | str]) -> str:
+    steps = (f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in location if step != "[key]")
+    return "".join(steps).removeprefix(".")

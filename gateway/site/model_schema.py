@@ -111,7 +111,7 @@ class FeedingBlendingTable(_ModelTable):
         problems = _unknown("states", self.states, model.states)
         problems += _unknown("parameters", self.parameters, model.parameters)
         if problems:
-            raise ModelError(problems)
+            raise ModelError(problems, model)
         return model.changed({name: t.attributes() for name, t in (self.states | self.parameters).items()})
 
 
@@ -154,9 +154,9 @@ class EquationsTable(_ModelTable):
                 outputs=list(self.outputs),
             )
         except ModelError as error:
-            raise ModelError(problems + error.problems) from None
+            raise ModelError(problems + error.problems, error.sketch) from None
         if problems:
-            raise ModelError(problems)
+            raise ModelError(problems, model)
         return model
 
 

@@ -128,7 +128,7 @@ def _model(document: dict[str, Any], problems: list[Problem]) -> Model | None:
         return alone.model.build(list(references.table(document, "inputs")))
     except ModelError as error:
         problems += [(f"model.{key}".rstrip("."), message) for key, message in error.problems]
-        return None
+        return error.sketch
 
 
 def _input_attributes(config: SiteTable, name: str) -> dict[str, Any]:

@@ -35,6 +35,7 @@ class SolverWorker:
         self._writer: asyncio.StreamWriter | None = None
         self._pending: asyncio.Future[Reply] | None = None
         self._hang_alarm: asyncio.Timeout | None = None
+        self._anchored = False
         self._backoff = 0.0
         self.launched = asyncio.Event()
         self.ready = asyncio.Event()
@@ -60,8 +61,10 @@ class SolverWorker:
             reply.set_result(_UNAVAILABLE)
         elif self._pending is not None:
             reply.set_result(_OVERRAN)
+        elif request.anchor is None and not self._anchored:
+            reply.set_result(_DIED)  # since the last sample, and its successor knows nothing yet
         else:
-            self._pending = reply
+            self._pending, self._anchored = reply, True
             self._hang_alarm.reschedule(loop.time() + self._hung_after)
             self._writer.write(frame(request))
         return reply
@@ -108,7 +111,7 @@ class SolverWorker:
         log.info("solver ready", pid=pid, compiled=compiled)
 
         async with asyncio.timeout(None) as alarm:
-            self._writer, self._hang_alarm = writer, alarm
+            self._writer, self._hang_alarm, self._anchored = writer, alarm, False
             self.ready.set()
             while True:
                 reply = await _receive(reader)

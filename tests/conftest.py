@@ -1,0 +1,29 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+from estimators.native.compiler import Compiler, compiler_command
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache_home(tmp_path_factory):
+    """One compile cache for all tests and their processes, away from the user's own."""
+    folder = tmp_path_factory.mktemp("cache")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(folder))
+        patch.delenv("CACHE_DIRECTORY", raising=False)
+        patch.delenv("NOTIFY_SOCKET", raising=False)
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def compiler(cache_home):
+    if compiler_command() is None:
+        pytest.skip("no C compiler")
+    return Compiler(cache_home / "opcua-softsensor")

@@ -1,0 +1,156 @@
+"""Real processes and real OPC UA connections on loopback."""
+
+import asyncio
+import contextlib
+import json
+import signal
+import socket
+import subprocess
+import time
+from collections import defaultdict
+
+import psutil
+from asyncua import Client, ua
+
+from gateway.opcua.listener import new_server
+from tests.support import SOFTSENSOR
+
+PLANT = "urn:softsensor:plant"
+
+
+def free_endpoints(count):
+    with contextlib.ExitStack() as held:
+        sockets = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [f"opc.tcp://127.0.0.1:{bound.getsockname()[1]}" for bound in sockets]
+
+
+async def until(condition, seconds=40.0):
+    """Wait for a condition. The limit only ends a failing test; it is no measure of speed."""
+    give_up = time.monotonic() + seconds
+    while not (outcome := condition()):
+        assert time.monotonic() < give_up, "the condition never came true"
+        await asyncio.sleep(0.02)
+    return outcome
+
+
+class Command:
+    def __init__(self, log, arguments, **options):
+        self.log = log
+        with log.open("w") as file:
+            self.process = subprocess.Popen([*SOFTSENSOR, *map(str, arguments)], stderr=file, **options)
+
+    def events(self, name=""):
+        """Every line must be JSON, so this also catches a traceback."""
+        records = [json.loads(line) for line in self.log.read_text().split("\n")[:-1]]
+        return [record for record in records if record["event"].startswith(name)]
+
+    def children(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    async def stop(self, ending=signal.SIGTERM):
+        self.process.send_signal(ending)
+        await until(lambda: self.process.poll() is not None)
+        return self.process.returncode
+
+
+class Watcher:
+    """A client that subscribes as a DCS would, and keeps every change."""
+
+    def __init__(self, client):
+        self.client, self.changes = client, defaultdict(list)
+
+    def datachange_notification(self, node, value, data):
+        self.changes[node.nodeid.Identifier].append(data.monitored_item.Value)
+
+    def status_change_notification(self, status):
+        pass
+
+    def node(self, tag):
+        return self.client.get_node(ua.NodeId(tag, self.index))
+
+    def values(self, tag):
+        return [change.Value.Value for change in self.changes[tag]]
+
+    def value(self, tag):
+        return self.values(tag)[-1]
+
+    def status(self, tag):
+        return self.changes[tag][-1].StatusCode.name
+
+    def value_at(self, tag, moment):
+        """What a tag held for the sample with this source time."""
+        earlier = [c for c in self.changes[tag] if c.SourceTimestamp is None or c.SourceTimestamp <= moment]
+        return earlier[-1]
+
+    async def samples(self, count):
+        target = self.value("Status.Heartbeat") + count
+        await until(lambda: self.value("Status.Heartbeat") >= target)
+
+
+class Plc:
+    """A bare server with the heater board's tags, which a test sets by hand."""
+
+    def __init__(self, server, index):
+        self.server, self.index = server, index
+
+    async def add(self, name, value, kind=ua.VariantType.Double, writable=False):
+        node = await self.server.nodes.objects.add_variable(ua.NodeId(name, self.index), name, value, kind)
+        await node.set_writable(writable)
+
+    async def set(self, name, value, status=ua.StatusCodes.Good):
+        data = ua.DataValue(ua.Variant(value, ua.VariantType.Double), ua.StatusCode(status))
+        await self.server.write_attribute_value(ua.NodeId(name, self.index), data)
+
+    def get(self, name):
+        return self.server.read_attribute_value(ua.NodeId(name, self.index))
+
+
+class Rig:
+    def __init__(self, folder, stack):
+        self.folder, self.stack, self.commands = folder, stack, []
+        self.plant_endpoint, self.endpoint, self.spare_endpoint = free_endpoints(3)
+
+    def start(self, command, site, *arguments, sets=(), **options):
+        sets = [f"sources.plc.endpoint={self.plant_endpoint}", f"server.endpoint={self.endpoint}", *sets]
+        log = self.folder / f"{command}-{len(self.commands)}.log"
+        self.commands.append(
+            Command(log, [command, site, *arguments, *(f"--set={s}" for s in sets)], **options)
+        )
+        return self.commands[-1]
+
+    async def watch(self, *tags, endpoint=None, namespace="urn:softsensor"):
+        client, give_up = (
+            Client(endpoint or self.endpoint, timeout=10, watchdog_intervall=10),
+            time.monotonic() + 60,
+        )
+        while True:
+            with contextlib.suppress(OSError):
+                await client.connect()
+                break
+            assert time.monotonic() < give_up, "the server never came up"
+            await asyncio.sleep(0.1)
+        self.stack.push_async_callback(client.disconnect)
+        watcher = Watcher(client)
+        watcher.index = await client.get_namespace_index(namespace)
+        tags = tags if endpoint else (*tags, "Status.Heartbeat")
+        subscription = await client.create_subscription(20, watcher)
+        await subscription.subscribe_data_change([watcher.node(tag) for tag in tags], queuesize=1000)
+        await until(lambda: all(watcher.changes[tag] for tag in tags))
+        return watcher
+
+    async def plc(self, tags, other_namespaces=(), endpoint=None):
+        server = await new_server(endpoint or self.plant_endpoint, "test PLC")
+        for uri in other_namespaces:
+            await server.register_namespace(uri)
+        plc = Plc(server, await server.register_namespace(PLANT))
+        for name, value in tags.items():
+            await plc.add(name, value)
+        await server.start()
+        self.stack.push_async_callback(server.stop)
+        return plc
+
+    def kill_all(self):
+        for command in self.commands:
+            command.process.kill()
+            command.process.wait()
+            print(f"--- {command.log.name}\n{command.log.read_text()}")

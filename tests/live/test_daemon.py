@@ -1,0 +1,185 @@
+"""The simulated plant, the daemon and a subscribing client, each in a process of its own."""
+
+import itertools
+import os
+import pty
+import signal
+import socket
+import subprocess
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from tests.live.rig import PLANT, until
+from tests.support import FEEDER_BLENDER, HEATER_BOARD, SOFTSENSOR, heater_run, softsensor
+
+ESTIMATE, ACTIVE, OVERRUNS = "Estimates.C_B1_out", "Status.ActiveEstimator", "Status.Overruns"
+FACTOR_SIGMA = "Estimates.feed_factor_F2.Sigma"
+
+
+def gone(processes):
+    def running(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return not any(map(running, processes))
+
+
+async def test_a_frozen_or_killed_solver_costs_no_sample(rig):
+    rig.start("simulate", FEEDER_BLENDER, "--speed=2")
+    daemon = rig.start("run", FEEDER_BLENDER, "--speed=2")
+    dcs = await rig.watch(ESTIMATE, ACTIVE, OVERRUNS, FACTOR_SIGMA)
+    await until(lambda: dcs.status(ESTIMATE) == "Good")
+    first = len(dcs.changes["Status.Heartbeat"])
+
+    for fault in (signal.SIGSTOP, signal.SIGKILL):
+        await dcs.samples(3)
+        await until(lambda: dcs.value(ACTIVE) == "mhe")
+        (solver,), seen = daemon.children(), len(dcs.changes[ACTIVE])
+        solver.send_signal(fault)
+        await until(lambda: dcs.values(ACTIVE)[seen:][:2] == ["ekf", "mhe"])  # noqa: B023
+        assert gone([solver])
+    await dcs.samples(2)
+
+    beats = dcs.changes["Status.Heartbeat"][first:]
+    counts = [beat.Value.Value for beat in beats]
+    assert counts == list(range(counts[0], counts[-1] + 1))
+    steps = [(b.SourceTimestamp - a.SourceTimestamp).total_seconds() for a, b in itertools.pairwise(beats)]
+    assert steps == pytest.approx([0.5] * len(steps), abs=0.05)
+    estimates = [dcs.value_at(ESTIMATE, beat.SourceTimestamp) for beat in beats]
+    assert [e.SourceTimestamp for e in estimates] == [beat.SourceTimestamp for beat in beats]
+    assert {e.StatusCode.name for e in estimates} == {"Good"}
+    assert [e.Value.Value for e in estimates] == pytest.approx([0.1] * len(beats), abs=0.003)
+    from_fallback = [dcs.value_at(ACTIVE, beat.SourceTimestamp).Value.Value for beat in beats[1:]].count(
+        "ekf"
+    )
+    counted = [dcs.value_at(OVERRUNS, beat.SourceTimestamp).Value.Value for beat in (beats[0], beats[-1])]
+    assert counted[1] - counted[0] == from_fallback >= 4
+    learned = [dcs.value_at(FACTOR_SIGMA, beat.SourceTimestamp).Value.Value for beat in beats]
+    assert learned == sorted(learned, reverse=True)  # a new solver goes on from the old one's knowledge
+
+
+async def test_it_starts_before_the_plant_and_outlives_freezes_and_restarts(rig):
+    daemon = rig.start("run", FEEDER_BLENDER, "--speed=4", sets=["sources.plc.timeout=1s", "bad_after=10s"])
+    dcs = await rig.watch(ESTIMATE, "Sensors.M_F2.GrossError")
+    await dcs.samples(2)
+    assert (dcs.status(ESTIMATE), dcs.value(ESTIMATE)) == ("BadWaitingForInitialData", None)
+    plant = rig.start("simulate", FEEDER_BLENDER, "--speed=4")
+    await until(lambda: dcs.status(ESTIMATE) == "Good")
+
+    plant.process.send_signal(signal.SIGSTOP)
+    await until(lambda: dcs.status(ESTIMATE) == "UncertainNoCommunicationLastUsableValue")
+    lost_from = len(dcs.changes[ESTIMATE])
+    await until(lambda: dcs.status(ESTIMATE) == "BadNoCommunication")
+    assert not any(change.StatusCode.is_good() for change in dcs.changes[ESTIMATE][lost_from:])
+    plant.process.send_signal(signal.SIGCONT)
+    await until(lambda: dcs.status(ESTIMATE) == "Good")
+
+    await plant.stop(signal.SIGKILL)
+    await until(lambda: dcs.status(ESTIMATE) != "Good")
+    rig.start("simulate", FEEDER_BLENDER, "--speed=4")
+    await until(lambda: dcs.status(ESTIMATE) == "Good")
+    await dcs.samples(12)
+    assert dcs.value(ESTIMATE) == pytest.approx(0.1, abs=0.003)
+    assert dcs.value("Sensors.M_F2.GrossError") is False
+    assert len(daemon.events("source connected")) >= 3
+
+
+async def test_the_measured_heater_run_played_over_opc_ua(rig):
+    data, times, measured = heater_run(rig.folder)
+    rig.start("run", HEATER_BOARD, "--speed=15")
+    dcs = await rig.watch("Estimates.T2")
+    player = rig.start("simulate", HEATER_BOARD, "--play", data, "--speed=15")
+    clock = await rig.watch("Simulation.Time", endpoint=rig.plant_endpoint, namespace=PLANT)
+    await until(lambda: player.process.poll() is not None, 120)
+    assert player.process.returncode == 0
+
+    stamp = clock.changes["Simulation.Time"][-1]
+    good = [change for change in dcs.changes["Estimates.T2"] if change.StatusCode.is_good()]
+    played = [
+        stamp.Value.Value + 15 * (c.SourceTimestamp - stamp.SourceTimestamp).total_seconds() for c in good
+    ]
+    error = [change.Value.Value for change in good] - np.interp(played, times, measured)
+    print(f"RMSE {np.sqrt(np.mean(error**2)):.3f} K over {len(good)} samples")
+    assert len(good) > 180
+    assert np.sqrt(np.mean(error**2)) <= 0.8
+
+
+@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGINT, signal.SIGKILL], ids=lambda s: s.name)
+async def test_no_child_outlives_the_daemon_even_if_frozen(rig, ending):
+    daemon = rig.start("run", FEEDER_BLENDER)
+    await until(lambda: daemon.events("solver ready") and daemon.events("listening"))
+    children = daemon.children()
+    children[0].suspend()
+    assert await daemon.stop(ending) == (-ending if ending == signal.SIGKILL else 0)
+    await until(lambda: gone(children), 5)
+    assert ending == signal.SIGKILL or daemon.events()[-1]["event"] == "stopped"
+
+
+async def test_sigterm_during_compilation_leaves_no_compiler_behind(rig):
+    compiler = rig.folder / "slow-cc"
+    compiler.write_text("#!/bin/sh\nsleep 100\n")
+    compiler.chmod(0o755)
+    environment = os.environ | {"CC": str(compiler)}
+    daemon = rig.start("run", FEEDER_BLENDER, sets=[f"store.path={rig.folder}"], env=environment)
+    await until(lambda: len(daemon.children()) == 3)
+    children = daemon.children()
+    assert await daemon.stop() == 0
+    await until(lambda: gone(children), 5)
+
+
+async def test_the_cycle_itself_feeds_the_watchdog(rig, tmp_path_factory):
+    address = str(tmp_path_factory.mktemp("s") / "notify")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(address)
+        manager.settimeout(40)
+        environment = os.environ | {"NOTIFY_SOCKET": address, "WATCHDOG_USEC": "1000"}
+        daemon = rig.start("run", FEEDER_BLENDER, "--speed=2", env=environment)
+        assert [manager.recv(100) for _ in range(2)] == [b"WATCHDOG_USEC=1500000", b"READY=1"]
+        dcs = await rig.watch()
+        await dcs.samples(3)
+        assert await daemon.stop() == 0
+        messages = list(iter(lambda: manager.recv(100), b"STOPPING=1"))
+    assert set(messages) == {b"WATCHDOG=1"}
+    assert len(messages) == pytest.approx(dcs.value("Status.Heartbeat"), abs=1)
+
+
+async def test_a_suspended_daemon_counts_the_gap_and_does_not_catch_up_in_a_burst(rig):
+    rig.start("simulate", FEEDER_BLENDER, "--speed=5")
+    daemon = rig.start("run", FEEDER_BLENDER, "--speed=5")
+    dcs = await rig.watch(ESTIMATE, OVERRUNS)
+    await until(lambda: dcs.status(ESTIMATE) == "Good")
+    daemon.process.send_signal(signal.SIGSTOP)
+    resume_at = time.monotonic() + 1.2
+    await until(lambda: time.monotonic() > resume_at)
+    daemon.process.send_signal(signal.SIGCONT)
+    await dcs.samples(20)
+    assert np.diff(dcs.values("Status.Heartbeat")).max() >= 5
+    assert dcs.value(OVERRUNS) >= 4
+    await until(lambda: dcs.status(ESTIMATE) == "Good")
+
+
+def test_a_taken_port_is_bad_input():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        endpoint = f"opc.tcp://127.0.0.1:{taken.getsockname()[1]}"
+        done = softsensor("run", FEEDER_BLENDER, "--set", f"server.endpoint={endpoint}")
+    assert done.returncode == 2
+    assert f"{FEEDER_BLENDER}: server.endpoint: cannot listen on {endpoint}" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+async def test_a_terminal_gets_readable_logs(rig):
+    ours, theirs = pty.openpty()
+    sets = [f"--set=server.endpoint={rig.endpoint}", f"--set=sources.plc.endpoint={rig.plant_endpoint}"]
+    with subprocess.Popen([*SOFTSENSOR, "run", FEEDER_BLENDER, *sets], stderr=theirs) as process:  # noqa: ASYNC220
+        os.close(theirs)
+        shown = b""
+        while b"listening" not in shown:
+            shown += os.read(ours, 4096)
+        process.terminate()
+    os.close(ours)
+    assert b'"event"' not in shown

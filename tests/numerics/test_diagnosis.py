@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor
+from estimators.diagnosis.witnesses import Witnesses
+from tests.numerics import plants
+
+
+def watch(residuals):
+    monitor, flags, biases = GrossErrorMonitor(FlagSettings()), [], []
+    for residual in residuals:
+        monitor.update(residual, 1.0)
+        flags.append(monitor.flagged)
+        biases.append(monitor.bias)
+    return np.array(flags), np.array(biases)
+
+
+def noise(count, seed=0):
+    return np.random.default_rng(seed).standard_normal(count)
+
+
+def test_noise_raises_no_flag():
+    assert not watch(noise(100_000))[0].any()
+
+
+@pytest.mark.parametrize("bias", [5.0, -5.0, 40.0])
+def test_a_bias_is_flagged_measured_and_forgotten(bias):
+    flags, biases = watch(noise(300) + np.r_[np.zeros(100), np.full(100, bias), np.zeros(100)])
+    assert flags[102:200].all()
+    assert not flags[:100].any()
+    assert not flags[210:].any()
+    assert biases[110:200].mean() == pytest.approx(bias, abs=0.4)
+    assert np.abs(biases[230:]).max() < 1
+
+
+@pytest.mark.parametrize("bias", [1.0, 1.5, 2.0, 2.5, 3.0])
+def test_a_bias_near_any_threshold_does_not_chatter(bias):
+    assert np.count_nonzero(np.diff(watch(noise(1000) + bias)[0])) <= 6
+
+
+@pytest.mark.parametrize("size", [7.0, -1e300])
+def test_one_outlier_raises_the_flag_briefly(size):
+    assert watch([0, size, 0, 0, 0, 0, 0])[0].tolist() == [False, True, True, True, True, False, False]
+
+
+def test_absent_readings_change_nothing():
+    flags, biases = watch([9.0] + [np.nan] * 20)
+    assert (flags[-1], biases[-1]) == (True, 9.0)
+
+
+@pytest.mark.parametrize(
+    ("distrusted", "unbacked"),
+    [
+        (None, []),
+        ("C_B1_out", ["C_B1_out"]),
+        ("F_B1_out", ["F_B1_out"]),
+        ("M_F1", ["F_F1", "C_B1_in"]),
+        ("M_F2", ["feed_factor_F2", "C_B1_in"]),
+    ],
+)
+def test_a_sensor_backs_the_outputs_nearest_to_it(distrusted, unbacked):
+    system, outputs = plants.line(), ["C_B1_out", "F_B1_out", "F_F1", "feed_factor_F2", "C_B1_in"]
+    backed = Witnesses(system, outputs).backed(np.array([s.name != distrusted for s in system.sensors]))
+    assert [name for name, sound in zip(outputs, backed, strict=True) if not sound] == unbacked

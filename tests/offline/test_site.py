@@ -1,0 +1,183 @@
+import tomllib
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gateway.errors import BadInput
+from gateway.site.site import load_site
+from tests.support import FEEDER_BLENDER, HEATER_BOARD, softsensor
+
+
+def faults(path, *overrides):
+    with pytest.raises(BadInput) as caught:
+        load_site(path, overrides)
+    return str(caught.value).splitlines()
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("estimator.horizont=5", "estimator.horizont: is not a known key; did you mean 'horizon'?"),
+        (
+            "model.feeders.F1.capcity=5",
+            "model.feeders.F1.capcity: is not a known key; did you mean 'capacity'",
+        ),
+        ("format=2", "format: is not a format that this version reads"),
+        ("period=fast", "period: is not a duration"),
+        ("period=0", "period: must be at least 0.005"),
+        ("deadline=2s", "deadline: is longer than `period`"),
+        ("estimator.loss=welsh", "estimator.loss: must be 'least_squares', "),
+        ("estimator.horizon=1.5", "estimator.horizon: must be a whole number"),
+        ("estimator.horizon=true", "estimator.horizon: must be a whole number"),
+        ("estimator.horizon=100000000", "estimator.horizon: must be at most 1000"),
+        ("estimator=3", "estimator: must be a table"),
+        ("model.kind=dryer", "model: has an unknown `kind`"),
+        ("sensors.M_F1.sigma=0", "sensors.M_F1.sigma: must be "),
+        ("sensors.M_F1.sigma=nan", "sensors.M_F1.sigma: must be a finite number"),
+        ("sensors.M_F1.sigma=0,5", "sensors.M_F1.sigma: must be a number"),
+        ("sensors.M_F1.node=M_F1", "sensors.M_F1.node: is not a node id"),
+        ("sensors.M_F1.source=nir", "sensors.M_F1.source: 'nir' is not a source"),
+        ("sensors.C_B2_out={node='s=x', sigma=1}", "'C_B2_out' is not a variable of the model; did you mean"),
+        ("sensors.a b={node='s=x', sigma=1, measures='M_F1'}", "sensors.a b: is not a name"),
+        ("inputs.omega_F3.node=s=x", "inputs.omega_F3: is not an input of the model"),
+        ("inputs.omega_F1.range=[5, 1]", "inputs.omega_F1.range: is not a range"),
+        ("inputs.omega_F1.nominal=5000", "inputs.omega_F1.nominal: lies outside `range`"),
+        ("model.feeders.F3={capacity=1}", "inputs.omega_F3: is missing, and the model needs it"),
+        ("model.feeders.F1.into=B2", "model.feeders.F1.into: 'B2' is not a blender"),
+        ("model.parameters.feedfactor_F1=1", "did you mean 'feed_factor_F1'"),
+        ("model.states.M_F1.initial=-1", "model.states.M_F1: starts outside its `bounds`"),
+        ("outputs.F_B1_out.write=s=omega_F1", "outputs.F_B1_out.write: is the same node as inputs.omega_F1"),
+        (
+            "server.endpoint=opc.tcp://0.0.0.0:4840",
+            "server.endpoint: has no security, so it may listen on loopback",
+        ),
+        ("server.endpoint=opc.tcp://[::]:4840", "server.endpoint: has no security"),
+        ("server.endpoint=opc.tcp://127.0.0.1.example:4840", "server.endpoint: has no security"),
+        ("server.endpoint=opc.tcp://127.0.0.1:99999", "server.endpoint: is not an endpoint"),
+        ("server.endpoint=opc.tcp://localhost:4841", "sources.plc.endpoint: is also `server.endpoint`"),
+        ("sources.plc.security=encrypt", "sources.plc.security: must be 'none'"),
+        ("flags.clear_below=3", "flags.clear_below: is above `raise_above`"),
+    ],
+)
+def test_a_fault_is_named_by_file_and_key(override, message):
+    line = faults(FEEDER_BLENDER, override)[0]
+    assert line.startswith(f"{FEEDER_BLENDER}: ")
+    assert message in line
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("model.states.T1.rate='(H1 - T1) / tua'", "model.states.T1.rate: 'tua' is not defined"),
+        ("model.algebraics.room4=exchange + room4", "is defined by itself"),
+        (
+            "model.algebraics.z={zero='T1 - 1'}",
+            "model.algebraics.z.zero: the `zero` equations do not determine",
+        ),
+        ("model.algebraics.z={unit='K'}", "model.algebraics.z: needs one formula"),
+        ("model.parameters.T1=3", "two variables are named 'T1'"),
+        ("model.outputs.room4=T1", "two variables are named 'room4'"),
+        ("model.states.T2.start_from=T2", "model.states.T2.start_from: 'T2' is not a sensor"),
+        ("model.states.x={rate='0', sigma=1, noise=0}", "model.states.x: has nothing to start from"),
+    ],
+)
+def test_so_is_a_fault_in_the_equations(override, message):
+    (line,) = faults(HEATER_BOARD, override)
+    assert message in line
+
+
+def test_faults_of_every_kind_are_reported_together():
+    overrides = ["colour=1", "model.colour=1", "deadline=9s", "sensors.T1.sigma=-1", "sensors.T1.source=x"]
+    overrides += ["model.states.T1.rate='1 +'", "model.states.T2.rate=H3"]
+    keys = {line.split(": ")[1] for line in faults(HEATER_BOARD, *overrides)}
+    assert keys == {override.partition("=")[0] for override in overrides}
+
+
+def test_unknown_names_are_reported_beside_other_faults():
+    overrides = ["estimator.loss=x", "outputs.T3.unit=K", "model.states.T1.rate=H3", "sensors.T1.measures=T9"]
+    keys = {line.split(": ")[1] for line in faults(HEATER_BOARD, *overrides)}
+    assert keys == {"estimator.loss", "outputs.T3", "model.states.T1.rate", "sensors.T1"}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"format = 1\nname = Line1\n", "line 2"),
+        (b"format = 1\n# \xb0C\n", "line 2: is not UTF-8"),
+        (b"a = " + b"[" * 50_000, "nest"),
+        (b"#" * 1_000_001, "is larger than"),
+        (b"", "format: is missing"),
+    ],
+    ids=["syntax", "code page", "deep", "large", "empty"],
+)
+def test_a_file_that_is_no_site_is_refused(tmp_path, content, message):
+    (tmp_path / "site.toml").write_bytes(content)
+    assert message in faults(tmp_path / "site.toml")[0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_on_windows_loads(tmp_path, encoding):
+    (tmp_path / "site.toml").write_text(HEATER_BOARD.read_text("utf-8"), encoding, newline="\r\n")
+    assert load_site(tmp_path / "site.toml").config == load_site(HEATER_BOARD).config
+
+
+def test_overrides_are_toml_or_else_text():
+    overrides = ["estimator.horizon=20", "period=500ms", "name=a = b", "deadline=0.1", "store.path=/a b"]
+    config = load_site(FEEDER_BLENDER, overrides).config
+    assert (config.estimator.horizon, config.period, config.deadline) == (20, 0.5, 0.1)
+    assert (config.name, config.store.path) == ("a = b", "/a b")
+    assert "dotted.key=value" in faults(FEEDER_BLENDER, "period")[0]
+    assert "period is not a table" in faults(FEEDER_BLENDER, "period.unit=s")[0]
+
+
+def test_typed_outputs_and_implicit_variables_are_published():
+    overrides = ["model.outputs.gap={equals='T1 - T2', unit='K'}", "model.algebraics.z={zero='z^3 - T1'}"]
+    site = load_site(HEATER_BOARD, [*overrides, "outputs.z={}"])
+    assert {output.name: output.unit for output in site.outputs} == {
+        "T1": "°C",
+        "T2": "°C",
+        "z": "",
+        "gap": "K",
+    }
+
+
+def keys_of(table, prefix=""):
+    for key, value in table.items():
+        yield prefix + key
+        if isinstance(value, dict):
+            yield from keys_of(value, f"{prefix}{key}.")
+
+
+ODD_VALUES = ["0", "-1", "1e100", "1e-300", "inf", "true", "''", "x", "[]", "[1, 2]", "[[]]", "{}", "{a={}}"]
+ODD_VALUES += ["1979-05-27", "9" * 400, "[{a=1}]", "{kind=[]}", "{kind='kind'}", "['a', 'b']"]
+
+
+@pytest.mark.parametrize("path", [FEEDER_BLENDER, HEATER_BOARD], ids=lambda path: path.stem)
+@settings(max_examples=300)
+@given(data=st.data())
+def test_no_value_at_any_key_gives_a_traceback(path, data):
+    key = data.draw(st.sampled_from(sorted(keys_of(tomllib.loads(path.read_text("utf-8"))))))
+    try:
+        assert load_site(path, [f"{key}={data.draw(st.sampled_from(ODD_VALUES))}"]).outputs
+    except BadInput as error:
+        assert str(path) in str(error)  # noqa: PT017 - either outcome is right
+
+
+@pytest.mark.parametrize("site", ["feeder_blender", HEATER_BOARD])
+def test_check_accepts_the_shipped_sites(site, tmp_path):
+    done = softsensor("check", site, cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "is valid" in done.stdout
+    assert "Warning" not in done.stdout
+
+
+def test_check_warns_of_equations_that_cannot_be_evaluated():
+    assert "not finite" in softsensor("check", HEATER_BOARD, "--set", "model.parameters.tau=0").stdout
+
+
+@pytest.mark.parametrize("command", ["check", "run", "simulate", "demo"])
+def test_bad_input_exits_with_2_and_no_traceback(command):
+    done = softsensor(command, *([] if command == "demo" else [FEEDER_BLENDER]), "--set", "perod=1s")
+    assert done.returncode == 2
+    assert done.stderr == f"{FEEDER_BLENDER}: perod: is not a known key; did you mean 'period'?\n"

@@ -1,0 +1,76 @@
+"""Paths and helpers that tests of every kind share."""
+
+import csv
+import itertools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from gateway.historian.recording import Row
+from gateway.historian.replay import replay
+from gateway.simulator.plant import Plant
+from gateway.simulator.scenario import Scenario
+
+ROOT = Path(__file__).parents[1]
+FEEDER_BLENDER = ROOT / "site_configs" / "feeder_blender.toml"
+HEATER_BOARD = ROOT / "site_configs" / "heater_board.toml"
+SOFTSENSOR = [sys.executable, "-m", "gateway"]
+WANDER = {"feed_factor_F1": 2e-4, "feed_factor_F2": 2e-4}
+
+
+def shared_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the recorded run {name} is not beside this checkout")
+    return path
+
+
+def heater_run(folder):
+    """The measured run with its columns renamed: the file, and its times and T2."""
+    lines = shared_data("heater_board/steps.csv").read_text().splitlines()
+    path = folder / "steps.csv"
+    path.write_text("\n".join(["time,Q1,Q2,T1,T2,SP1,SP2", *lines[1:]]))
+    table = np.loadtxt(path, delimiter=",", skiprows=1)
+    return path, table[:, 0], table[:, 4]
+
+
+def softsensor(*arguments, **options):
+    command = [*SOFTSENSOR, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, check=False, **options)
+
+
+def read_csv(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def column(rows, name):
+    return np.array([float(row[name] or "nan") for row in rows])
+
+
+def simulated(site, samples, events=(), **scenario):
+    plant = Plant(site, Scenario.model_validate({"format": 1, "events": list(events), **scenario}))
+    return list(itertools.islice(plant.rows(), samples))
+
+
+def tags_only(site, rows):
+    return [
+        Row(row.time, {name: row.values[name] for name in site.tags if name in row.values}) for row in rows
+    ]
+
+
+def replayed(site, rows):
+    return [result for _, result in replay(site, tags_only(site, rows))]
+
+
+def errors(results, rows, name):
+    pairs = zip(results, rows, strict=True)
+    return np.array([result.outputs[name].value - row.values[f"true.{name}"] for result, row in pairs])
+
+
+def flags(results, name=None):
+    """Whether the named sensor, or else any, is flagged on each sample."""
+    return np.array([any(s.gross_error for n, s in r.sensors.items() if name in (n, None)) for r in results])
