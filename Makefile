@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench install
+.PHONY: demo test lint bench drifts install
 
 demo: $(READY)
 	$(BIN)/softsensor demo
@@ -18,6 +18,9 @@ lint: $(READY)
 
 bench: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/speed.py
+
+drifts: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/drifts.py
 
 install: $(READY)
 

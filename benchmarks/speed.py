@@ -64,7 +64,7 @@ def measure(overrides):
     times, distances = {}, {}
 
     rows = itertools.islice(Plant(site, GROSS_ERRORS).rows(), SAMPLES)
-    for step, (_, snapshot) in enumerate(snapshots(site, (_measured(site, row) for row in rows))):
+    for step, (_, snapshot) in enumerate(snapshots(site, rows)):
         sample = system.sample(snapshot.mean_inputs, snapshot.readings, first=step == 0)
         states, disturbances = _shifted_solution(system, fast.window, sample)
         outcomes = {}
@@ -86,10 +86,6 @@ def measure(overrides):
                 distance = np.abs(mean - outcomes["fast path, compiled"][1]) / deviation
                 distances.setdefault(name, []).append(distance.max())
     return f"{len(system.states)} states, horizon {table.horizon}", times, distances
-
-
-def _measured(site, row):
-    return type(row)(row.time, {name: row.values[name] for name in site.tags})
 
 
 def _shifted_solution(system, window, sample):

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gateway.historian.recording import Row
 from gateway.historian.replay import replay
 from gateway.simulator.plant import Plant
 from gateway.simulator.scenario import Scenario
@@ -56,14 +55,8 @@ def simulated(site, samples, events=(), **scenario):
     return list(itertools.islice(plant.rows(), samples))
 
 
-def tags_only(site, rows):
-    return [
-        Row(row.time, {name: row.values[name] for name in site.tags if name in row.values}) for row in rows
-    ]
-
-
 def replayed(site, rows):
-    return [result for _, result in replay(site, tags_only(site, rows))]
+    return [result for _, result in replay(site, rows)]
 
 
 def errors(results, rows, name):

@@ -47,8 +47,6 @@ class GaussNewton:
         self._unbounded = (sweep.covariances[-1], sweep.next_gap, sweep.next_covariance)
         self._kept = self._unbounded
         self._deviation = self._least_deviation = system.scale
-        self.iterations = 0
-        """Counts steps over all solves."""
 
     def prepare(self) -> None:
         """Linearise a window that has just changed."""
@@ -107,7 +105,6 @@ class GaussNewton:
 
     def _find_step(self) -> Failure | None:
         sweep, states = self._sweep, self._window.states
-        self.iterations += 1
         sweep.run()
         self._kept = self._unbounded
         self._deviation = np.sqrt(np.abs(sweep.covariances[-1].diagonal())) + self._least_deviation

@@ -15,8 +15,6 @@ import casadi as ca
 
 from estimators.interface import Expression
 
-MOST_STATES = 300
-
 
 class ModelError(ValueError):
     """Everything that is wrong with a model's description, as (dotted key, message) pairs.
@@ -126,9 +124,6 @@ class ModelBuilder:
         return self._add(self._derived, variable, ca.SX(expression))
 
     def build(self, outputs: Sequence[str], refills: Sequence[Refill] = ()) -> Model:
-        size = len(self._states) + sum(parameter.estimated for parameter in self._parameters)
-        if size > MOST_STATES:
-            raise ModelError([("", f"has {size} states, and the limit is {MOST_STATES}; simplify it")])
         groups = (self._states, self._algebraics, self._inputs, self._parameters, self._derived)
         x, z, u, p, derived = (_column(group, self.expressions) for group in groups)
         rates, residuals = _column(self._states, self.rates), _column(self._algebraics, self.residuals)

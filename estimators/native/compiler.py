@@ -61,8 +61,12 @@ class Compiler:
         if command is None:
             return None
         for folder in dict.fromkeys([self.cache, None]):
-            with contextlib.suppress(OSError, RuntimeError, subprocess.SubprocessError):
+            try:
                 return _compile([*command, *flags], source, key, folder, load)
+            except subprocess.TimeoutExpired:
+                break
+            except (OSError, RuntimeError, subprocess.CalledProcessError):
+                continue  # the cache may be full, read-only or mounted noexec
         return None
 
 

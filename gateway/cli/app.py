@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that none pays for the others."""
 
+import io
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -144,6 +145,8 @@ def check(site: SitePath, overrides: Overrides = None) -> None:
 
 
 def run_app() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name or a unit may not exist in this locale
     try:
         app(prog_name="softsensor")
     except BadInput as error:

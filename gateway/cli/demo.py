@@ -10,11 +10,11 @@ import os
 import signal
 import socket
 import sys
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from typing import Any
 from urllib.parse import urlsplit
 
-from asyncua import Client, ua
+from asyncua import Client, Node, ua
 
 from gateway.cli.demo_view import DemoView, Frame
 from gateway.errors import BadInput, reason
@@ -35,7 +35,7 @@ class _Child:
 
     def __init__(self, process: asyncio.subprocess.Process) -> None:
         self.process = process
-        self.events: dict[str, dict[str, object]] = {}
+        self.events: dict[str, dict[str, Any]] = {}
         self._other_lines: list[str] = []
 
     async def read_log(self) -> None:
@@ -77,52 +77,46 @@ async def run_demo(overrides: Sequence[str], speed: float) -> bool:
 
 
 async def _watch(site: Site, speed: float, daemon: _Child, view: DemoView) -> None:
+    async with contextlib.aclosing(_frames(site, speed)) as frames:
+        async for frame in frames:
+            view.show(frame)
+            if frame.time >= _STALL_AT and not view.stalled:
+                view.stalled = True
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(daemon.events["solver ready"]["pid"], signal.SIGSTOP)
+                view.note(frame.time, "The demo freezes the solver process with SIGSTOP.", "magenta")
+            if frame.time >= _END_AT and view.survived_stall:
+                return
+
+
+async def _frames(site: Site, speed: float) -> AsyncGenerator[Frame, None]:
+    """Each sample that has an estimate, as a DCS would read it, beside the plant's truth."""
     source = site.config.sources[site.source_name(None)]
-    ours = ["Status.Heartbeat", "Status.ActiveEstimator", "Status.SolveTime", f"Estimates.{_SENSOR}"]
-    ours += [f"Estimates.{_SENSOR}.Sigma", f"Sensors.{_SENSOR}.GrossError", f"Sensors.{_SENSOR}.Bias"]
+    ours = [f"Status.{tag}" for tag in ("Heartbeat", "Overruns", "ActiveEstimator", "SolveTime")]
+    ours += [f"Sensors.{_SENSOR}.GrossError", f"Sensors.{_SENSOR}.Bias"]
+    ours += [f"Estimates.{_SENSOR}.Sigma", f"Estimates.{_SENSOR}"]
     theirs = [f"s={TIME_TAG}", f"s=true.{_SENSOR}", site.config.sensors[_SENSOR].node]
     async with Client(site.config.server.endpoint) as dcs, Client(source.endpoint) as plant:
         published = await _nodes(dcs, NAMESPACE, [f"s={tag}" for tag in ours])
         simulated = await _nodes(plant, source.namespace, theirs)
-        seen, stalled = None, False
-        while True:
+        last_heartbeat, last_overruns, time = None, math.inf, 0.0
+        while time < _GIVE_UP_AT:
             await asyncio.sleep(site.config.period / speed / 8)
-            values = await dcs.uaclient.read_attributes(published, ua.AttributeIds.Value)
-            heartbeat, estimator, solve_ms, estimate, sigma, flagged, bias = map(_value, values)
-            if heartbeat == seen:
-                continue
-            seen = heartbeat
-            time, truth, reading = map(
-                _value, await plant.uaclient.read_attributes(simulated, ua.AttributeIds.Value)
-            )
-            good = bool(values[3].StatusCode and values[3].StatusCode.is_good())
-            if not math.isnan(estimate):
-                view.show(
-                    Frame(
-                        time,
-                        truth,
-                        reading,
-                        estimate,
-                        sigma,
-                        good,
-                        flagged is True,
-                        bias,
-                        estimator,
-                        solve_ms,
-                    )
+            values = await dcs.read_attributes(published)
+            heartbeat, overruns, kind, solve_ms, flagged, bias, sigma, estimate = map(_value, values)
+            time, truth, reading = map(_value, await plant.read_attributes(simulated))
+            if heartbeat != last_heartbeat and not math.isnan(estimate):
+                good = bool(values[-1].StatusCode and values[-1].StatusCode.is_good())
+                fell_back = overruns > last_overruns
+                yield Frame(
+                    time, truth, reading, estimate, sigma, good, flagged, bias, kind, fell_back, solve_ms
                 )
-            if time >= _STALL_AT and not stalled:
-                stalled = True
-                with contextlib.suppress(ProcessLookupError):
-                    os.kill(int(str(daemon.events["solver ready"]["pid"])), signal.SIGSTOP)
-                view.note(time, "The demo freezes the solver process with SIGSTOP.", "magenta")
-            if time >= _GIVE_UP_AT or (time >= _END_AT and view.survived_stall):
-                return
+            last_heartbeat, last_overruns = heartbeat, overruns
 
 
-async def _nodes(client: Client, namespace: str, nodes: list[str]) -> list[ua.NodeId]:
+async def _nodes(client: Client, namespace: str, nodes: list[str]) -> list[Node]:
     namespaces = await client.get_namespace_array()
-    return [resolve(node, namespace, namespaces) or ua.NodeId() for node in nodes]
+    return [client.get_node(resolve(node, namespace, namespaces) or ua.NodeId()) for node in nodes]
 
 
 def _value(data: ua.DataValue) -> Any:

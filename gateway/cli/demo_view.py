@@ -26,19 +26,19 @@ class Frame:
     flagged: bool
     bias: float
     estimator: str
+    fell_back: bool
     solve_ms: float
 
 
 class DemoView:
     def __init__(self, site: Site, speed: float) -> None:
-        self._primary = site.config.estimator.kind
         self._title = f"Simulated line at {speed:g}x speed. Tags: {site.config.server.endpoint}"
         self._console = Console(highlight=False, markup=False)
         self._live = Live(console=self._console, auto_refresh=False) if self._console.is_terminal else None
         self._frames: list[Frame] = []
         self._notes: list[Text] = []
         self._fallback_samples = 0
-        self.survived_stall = False
+        self.stalled = self.survived_stall = False
 
     def __enter__(self) -> Self:
         if self._live:
@@ -61,18 +61,17 @@ class DemoView:
             self.note(frame.time, "NIR drift flagged as a gross error; the estimate ignores it.", "red")
         elif last.flagged and not frame.flagged:
             self.note(frame.time, "The NIR agrees again, and its flag clears.", "green")
-        on_fallback = frame.estimator != self._primary
-        self._fallback_samples += on_fallback
-        if last and on_fallback and last.estimator == self._primary:
+        self._fallback_samples += frame.fell_back
+        if last and frame.fell_back and not last.fell_back:
             self.note(
                 frame.time,
                 f"No answer by the deadline: the fallback ({frame.estimator}) publishes.",
                 "yellow",
             )
-        if last and not on_fallback and last.estimator != self._primary:
-            self.survived_stall = True
+        if last and last.fell_back and not frame.fell_back:
+            self.survived_stall = self.stalled
             self.note(
-                frame.time, f"The solver is replaced, and the primary ({frame.estimator}) is back.", "green"
+                frame.time, f"The solver answers again: the primary ({frame.estimator}) is back.", "green"
             )
         self._redraw()
 
@@ -117,7 +116,7 @@ class DemoView:
         )
         lines = [Text(self._title, style="bold"), legend, *_chart(frames)]
         flags = [("▀", "red") if frame.flagged else ("·", "dim") for frame in frames]
-        kinds = [("·", "dim") if frame.estimator == self._primary else ("▀", "yellow") for frame in frames]
+        kinds = [("▀", "yellow") if frame.fell_back else ("·", "dim") for frame in frames]
         lines += [
             Text.assemble("flag".ljust(_MARGIN), *flags),
             Text.assemble("backup".ljust(_MARGIN), *kinds),

@@ -23,6 +23,7 @@ from gateway.site.site import Site
 
 _WARM_UP_SAMPLES = 2  # the third reading is the first that can outvote another
 _MOST_FALSE_STARTS = 3
+_FITTED_WITHIN = 5.0  # sigmas of the sensor
 _FAILURES_BEFORE_RESTART = 3
 _MOST_BRIDGED = 30  # skipped periods; after more, starting afresh is quicker and no worse
 _COARSE = (
@@ -130,7 +131,9 @@ class Cycle:
             self._estimate = None
             self._false_starts += 1
 
-        backed = self._witnesses.backed(judged & ~flagged)
+        # While the state is vague, a reading can be left unfitted without being surprising enough to flag.
+        fitted = np.abs(readout.residuals) <= _FITTED_WITHIN * sample.sigmas
+        backed = self._witnesses.backed(fitted & ~flagged)
         doubtful = warming_up or readout.coarse
         self._outputs = {
             name: self._output(value, sigma, Status.GOOD if sound and not doubtful else Status.UNBACKED)

@@ -1,16 +1,16 @@
 """How far an output can be trusted. The first line of this table that applies decides.
 
-| Situation                                          | Status       | Quality   | The value is         |
-|----------------------------------------------------|--------------|-----------|----------------------|
-| A source or input has been lost for `bad_after`    | LOST_TOO_LONG| bad       | none                 |
-| No estimator has produced a value for `bad_after`  | HELD_TOO_LONG| bad       | none                 |
-| No estimate yet                                    | WAITING      | bad       | none                 |
-| The output's own formula is not finite             | UNDEFINED    | bad       | none                 |
-| No estimator produced a value                      | HELD         | uncertain | the last one         |
-| A source or an input is lost                       | LOST         | uncertain | predicted            |
-| Warming up, integration too coarse, or the sensors | UNBACKED     | uncertain | estimated            |
-| behind this output are absent or flagged           |              |           |                      |
-| Otherwise, from the primary or from the fallback   | GOOD         | good      | estimated            |
+| Situation                                          | Status        | Quality   | The value is |
+|----------------------------------------------------|---------------|-----------|--------------|
+| No estimate yet                                    | WAITING       | bad       | none         |
+| A source or input has been lost for `bad_after`    | LOST_TOO_LONG | bad       | none         |
+| No estimator has produced a value for `bad_after`  | HELD_TOO_LONG | bad       | none         |
+| The output's own formula is not finite             | UNDEFINED     | bad       | none         |
+| No estimator produced a value                      | HELD          | uncertain | the last one |
+| A source or an input is lost                       | LOST          | uncertain | predicted    |
+| Warming up, or the integration is too coarse       | UNBACKED      | uncertain | estimated    |
+| Its sensors are absent, flagged or left unfitted   | UNBACKED      | uncertain | estimated    |
+| Otherwise, from the primary or from the fallback   | GOOD          | good      | estimated    |
 """
 
 from enum import Enum
@@ -19,9 +19,9 @@ from enum import Enum
 class Status(Enum):
     """Each value is the name of the OPC UA status code."""
 
+    WAITING = "BadWaitingForInitialData"
     LOST_TOO_LONG = "BadNoCommunication"
     HELD_TOO_LONG = "BadDeviceFailure"
-    WAITING = "BadWaitingForInitialData"
     UNDEFINED = "BadOutOfRange"
     HELD = "UncertainLastUsableValue"
     LOST = "UncertainNoCommunicationLastUsableValue"

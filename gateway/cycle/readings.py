@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.interface import Array
+from estimators.models.model import Variable
 from estimators.models.system import System
 
 _OLDEST_AGE = 2.0  # periods; a value that stays longer than this has simply not changed
@@ -29,7 +30,7 @@ class Readings:
     """Times are seconds on any one steady clock. A non-finite value is an unusable one."""
 
     def __init__(self, system: System) -> None:
-        self._inputs = {variable.name: _HeldInput(*variable.bounds) for variable in system.model.inputs}
+        self._inputs = {variable.name: _HeldInput(variable) for variable in system.model.inputs}
         self._sensors = {sensor.name: (math.nan, 0.0) for sensor in system.sensors}
         self._oldest = _OLDEST_AGE * system.period
 
@@ -61,14 +62,17 @@ class Readings:
 class _HeldInput:
     """An input holds from one update to the next, and is integrated so that short pulses count."""
 
-    def __init__(self, lowest: float, highest: float) -> None:
-        self._lowest, self._highest = lowest, highest
+    def __init__(self, variable: Variable) -> None:
+        self._variable = variable
         self.value, self.known = math.nan, False
         self._integrated_until = -math.inf
         self._integral = self._duration = 0.0
 
     def update(self, value: float, time: float) -> None:
-        self.known = math.isfinite(value) and self._lowest <= value <= self._highest
+        if self._variable.boolean and math.isfinite(value):
+            value = float(value != 0)  # some PLCs write true as -1 or 255
+        lowest, highest = self._variable.bounds
+        self.known = math.isfinite(value) and lowest <= value <= highest
         if self.known:
             self._integrate(time)
             self.value = value

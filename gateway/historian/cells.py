@@ -40,7 +40,7 @@ class Numbers:
         word = cell.lower()
         if word in _WORDS:
             return _WORDS[word]
-        if any(map(str.isdigit, cell)):
+        if any(map(str.isdigit, cell)) and not cell.startswith("#"):  # as in a spreadsheet's #DIV/0!
             raise ValueError(f"{cell[:40]!r} is not a number; remove units and thousands separators")
         if word not in _NOT_FINITE and (cell[:40] in self.words or len(self.words) < _MOST_WORDS_KEPT):
             self.words[cell[:40]] += 1

@@ -24,7 +24,7 @@ def replay(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Result]]:
 def snapshots(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Snapshot]]:
     """An input holds from its row to the next. A reading serves the first tick after it, and no other."""
     readings, period = Readings(site.system), site.config.period
-    tick, latest = 0, None
+    names, tick, latest = set(site.tags), 0, None
 
     def close() -> tuple[float, Snapshot]:
         snapshot = readings.snapshot(tick * period)
@@ -36,8 +36,8 @@ def snapshots(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Snapshot
             yield close()
             tick += 1
         latest = row.time
-        for name, value in row.values.items():
-            readings.update(name, value, min(row.time, tick * period))
+        for name in names & row.values.keys():  # a simulated row also holds the truth
+            readings.update(name, row.values[name], min(row.time, tick * period))
     if latest is not None and latest >= (tick - _JITTER) * period:
         yield close()
 

@@ -99,12 +99,14 @@ class Source:
                     self._complaint = reason(error)
                     self._log.warning("source unavailable; trying again", reason=self._complaint)
             finally:
-                link.ended.set()
-                self._link = None
-                for name in self._nodes:
-                    self._receive(name, math.nan, time.monotonic())
+                self._abandon(link)
                 await _close(client)
             await asyncio.sleep(_RECONNECT_SECONDS)
+
+    def _abandon(self, link: _Link) -> None:
+        link.ended.set()
+        for name in self._nodes:
+            self._receive(name, math.nan, time.monotonic())
 
     async def _serve(self, client: Client, link: _Link) -> None:
         await self._subscribe(client, link)
@@ -128,6 +130,7 @@ class Source:
             raise ConnectionError("the connection or its subscription ended")
         finally:
             if writing:
+                self._abandon(link)  # now, as the last write may wait on a dead link
                 writing.cancel()
                 await asyncio.gather(writing, return_exceptions=True)
 

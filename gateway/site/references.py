@@ -11,11 +11,12 @@ from urllib.parse import urlsplit
 
 from estimators.diagnosis.gross_errors import FlagSettings
 from estimators.models.expressions import suggestion
-from estimators.models.model import MOST_STATES, Model
+from estimators.models.model import Model
 from gateway.site.documents import Problem
 from gateway.site.schema import ServerTable, WriteBackTable
 from gateway.site.values import is_loopback, seconds
 
+_MOST_STATES = 300
 _MOST_WINDOW_ENTRIES = 10_000_000  # horizon times states squared; about 160 MB
 _RESULT_COLUMNS = ("time", "estimator", "solve_ms")
 
@@ -83,8 +84,8 @@ def against_model(document: dict[str, Any], model: Model) -> Iterator[Problem]:
 
     size = len(model.states) + sum(parameter.estimated for parameter in model.parameters)
     horizon = table(document, "estimator").get("horizon")
-    if size > MOST_STATES:
-        yield "model", f"has {size} states and estimated parameters; the limit is {MOST_STATES}"
+    if size > _MOST_STATES:
+        yield "model", f"has {size} states and estimated parameters; keep to {_MOST_STATES}"
     elif isinstance(horizon, int) and horizon * size**2 > _MOST_WINDOW_ENTRIES:
         yield (
             "estimator.horizon",

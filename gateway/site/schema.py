@@ -60,7 +60,6 @@ class SensorTable(TagTable):
 
 
 class OutputTable(Table):
-    unit: Text | None = None
     range: Range | None = None
     write: NodeId | None = None
 

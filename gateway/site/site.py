@@ -32,7 +32,7 @@ class Site:
     config: SiteTable
     system: System
     outputs: tuple[Variable, ...]
-    """What is published, each with its unit and span."""
+    """What is published, each with a span."""
 
     @property
     def tags(self) -> dict[str, TagTable]:
@@ -143,9 +143,8 @@ def _outputs(config: SiteTable, system: System) -> tuple[Variable, ...]:
     outputs = []
     for name, value in zip(names, np.nan_to_num(usual, posinf=0.0, neginf=0.0), strict=True):
         variable, table = model.variables[name], config.outputs.get(name)
-        unit = table.unit if table and table.unit is not None else variable.unit
         span = (table and table.range) or variable.span or _default_span(variable, float(value))
-        outputs.append(replace(variable, unit=unit, span=span))
+        outputs.append(replace(variable, span=span))
     return tuple(outputs)
 
 

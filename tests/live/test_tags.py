@@ -40,6 +40,12 @@ async def test_the_tags_are_browsable_analog_items_that_nobody_can_write(rig):
         await dcs.node(T2).set_writable()
     with pytest.raises(ua.uaerrors.BadUserAccessDenied):
         await dcs.client.delete_nodes([dcs.node(T2)])
+    nameless = Client(rig.endpoint)  # skips activation, and so has no user at all
+    await nameless.connect_sessionless()
+    await nameless.create_session()
+    with pytest.raises(ua.UaStatusCodeError):
+        await nameless.get_node(dcs.node(T2).nodeid).write_value(1.0)
+    await nameless.disconnect()
     admin = Client(rig.endpoint)
     admin.set_user("admin")
     with pytest.raises(ua.UaStatusCodeError, match="BadIdentityToken"):

@@ -68,7 +68,6 @@ def test_an_empty_or_stopped_line_divides_by_nothing(inputs):
         ({"B2": Blender()}, "'B1' is not a blender"),
         ({"B1": Blender(), "B2": Blender()}, "fed by nothing"),
         ({"B1": Blender(into="B2"), "B2": Blender(into="B1")}, "closes a loop"),
-        ({"B1": Blender(100, "B2"), "B2": Blender(100)}, "the limit is 300"),
     ],
 )
 def test_an_impossible_layout_is_refused(blenders, message):

@@ -13,7 +13,7 @@ from gateway.cycle.stepping import Reply, answer
 from gateway.historian.recording import Row
 from gateway.historian.replay import snapshots
 from gateway.site.site import load_site
-from tests.support import FEEDER_BLENDER, HEATER_BOARD, WANDER, errors, flags, replayed, simulated, tags_only
+from tests.support import FEEDER_BLENDER, HEATER_BOARD, WANDER, errors, flags, replayed, simulated
 
 NAN = float("nan")
 
@@ -25,7 +25,7 @@ def line():
 
 def drive(site, rows, change=lambda step, snapshot: snapshot, overruns=()):
     cycle, primary, results = Cycle(site), site.primary()(), []
-    for step, (_, snapshot) in enumerate(snapshots(site, tags_only(site, rows))):
+    for step, (_, snapshot) in enumerate(snapshots(site, rows)):
         request = cycle.begin(change(step, snapshot))
         if request is not None and step in overruns:
             results.append(cycle.finish(Reply(Failure("late"))))
@@ -181,6 +181,25 @@ def test_a_wild_first_reading_does_not_spoil_the_run(kind, at):
     assert np.abs(errors(results, rows, "T2")[good]).max() < 1.0
 
 
+@pytest.mark.parametrize("kind", ["mhe", "ekf"])
+@pytest.mark.parametrize("speed", [30.0, 60.0, 100.0])
+def test_a_start_far_from_the_steady_state_is_not_good_until_it_is_right(kind, speed):
+    site = load_site(FEEDER_BLENDER, [f"estimator.kind={kind}"])
+    rows = simulated(site, 150, [{"kind": "set_point", "input": "omega_F1", "at": 8, "value": speed}])
+    rows = [Row(row.time - 10, row.values) for row in rows[10:]]
+    results = replayed(site, rows)
+    good = np.array(statuses(results)) == Status.GOOD
+    assert np.abs(errors(results, rows, "C_B1_out")[good]).max() < 0.006
+    assert good[-30:].all()
+
+
+def test_any_nonzero_refill_signal_is_on(line):
+    rows = simulated(line, 130, [{"kind": "refill", "hopper": "M_F2", "at": 100}])
+    results = replayed(line, [Row(r.time, r.values | {"refill_F2": -r.values["refill_F2"]}) for r in rows])
+    assert set(statuses(results[2:])) == {Status.GOOD}
+    assert not flags(results).any()
+
+
 def test_when_no_estimator_succeeds_the_value_is_held_then_bad_then_back():
     site = load_site(HEATER_BOARD, ["model.states.T2.rate=(H2 - T2)/tau + 0*sqrt(Q2) + 1e-9*sqrt(Q2 - 1)"])
     rows = simulated(site, 40)
@@ -221,7 +240,7 @@ def test_readings_of_varying_age_raise_no_flag(line):
 def test_skipped_periods_are_counted_and_bridged(line, periods):
     rows = simulated(line, 60 + periods)
     cycle, primary, results = Cycle(line), line.primary()(), []
-    for step, (_, snapshot) in enumerate(snapshots(line, tags_only(line, rows))):
+    for step, (_, snapshot) in enumerate(snapshots(line, rows)):
         if step == 40:
             cycle.skip(periods, snapshot)
         if not 40 <= step < 40 + periods:

@@ -38,6 +38,7 @@ def test_the_recorded_nir_drift_is_flagged_and_ignored(tmp_path):
     data = shared_data("feeder_blender/nir_drift.csv")
     result, recorded = replay(FEEDER_BLENDER, data, tmp_path), read_csv(data)
     error = column(result, "C_B1_out") - column(recorded, "true.C_B1_out")
+    print(f"mean error during the drift {np.abs(error[200:291]).mean():.5f}")
     assert np.abs(error[200:291]).mean() <= 0.001
     assert column(result, "C_B1_out.gross_error")[210:280].all()
     assert not column(result, "C_B1_out.gross_error")[np.r_[:200, 300:400]].any()
@@ -56,6 +57,7 @@ def test_the_measured_heater_run_gives_the_unseen_temperature(tmp_path):
     result = replay(HEATER_BOARD, data, tmp_path)
     assert column(result, "time").tolist() == list(range(0, 600, 3))
     error = column(result, "T2") - np.interp(column(result, "time"), times, measured)
+    print(f"RMSE {np.sqrt(np.mean(error**2)):.3f} K")
     assert np.sqrt(np.mean(error**2)) <= 0.8
     assert np.mean(np.abs(error) < 1.96 * column(result, "T2.sigma")) > 0.9
     assert not column(result, "T1.gross_error").any()

@@ -87,6 +87,15 @@ def test_so_is_a_fault_in_the_equations(override, message):
     assert message in line
 
 
+def test_a_problem_too_large_to_hold_is_refused():
+    long = ["model.blenders.B1.compartments=100", "estimator.horizon=1000"]
+    assert (
+        "estimator.horizon: is too long for 204 states; use 240 or less" in faults(FEEDER_BLENDER, *long)[0]
+    )
+    second = ["model.blenders.B1.into=B2", "model.blenders.B2.compartments=100", "inputs.omega_B2.node=s=x"]
+    assert "model: has 404 states" in faults(FEEDER_BLENDER, *long, *second)[0]
+
+
 def test_faults_of_every_kind_are_reported_together():
     overrides = ["colour=1", "model.colour=1", "deadline=9s", "sensors.T1.sigma=-1", "sensors.T1.source=x"]
     overrides += ["model.states.T1.rate='1 +'", "model.states.T2.rate=H3"]
@@ -95,7 +104,7 @@ def test_faults_of_every_kind_are_reported_together():
 
 
 def test_unknown_names_are_reported_beside_other_faults():
-    overrides = ["estimator.loss=x", "outputs.T3.unit=K", "model.states.T1.rate=H3", "sensors.T1.measures=T9"]
+    overrides = ["estimator.loss=x", "outputs.T3={}", "model.states.T1.rate=H3", "sensors.T1.measures=T9"]
     keys = {line.split(": ")[1] for line in faults(HEATER_BOARD, *overrides)}
     assert keys == {"estimator.loss", "outputs.T3", "model.states.T1.rate", "sensors.T1"}
 

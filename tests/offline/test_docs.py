@@ -1,0 +1,44 @@
+import re
+
+import pytest
+
+from gateway.simulator.scenario import Scenario
+from gateway.site.schema import SiteTable
+from gateway.site.site import load_site
+from tests.support import ROOT, errors, replayed, simulated
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+AROUND_THE_TANK = """
+format = 1
+name = "Tank"
+period = "1s"
+deadline = "500ms"
+sources.plc = { endpoint = "opc.tcp://127.0.0.1:4841", namespace = "urn:tank", security = "none" }
+inputs.feed = { node = "s=feed", nominal = 1.0 }
+sensors.level = { node = "s=level", sigma = 0.01, nominal = 1.0 }
+outputs.friction = {}
+"""
+
+
+@pytest.mark.parametrize(("table", "pages"), [(SiteTable, ["site-file", "models"]), (Scenario, ["commands"])])
+def test_every_key_is_in_the_manual(table, pages):
+    schema = table.model_json_schema()
+    keys = {key for part in (schema, *schema["$defs"].values()) for key in part.get("properties", {})}
+    text = "".join((ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in pages)
+    assert keys - set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text)))) == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_manuals_tank_finds_its_friction(tmp_path):
+    (model,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/models.md").read_text("utf-8"), re.DOTALL)
+    (tmp_path / "tank.toml").write_text(AROUND_THE_TANK + model)
+    site = load_site(tmp_path / "tank.toml")
+    rows = simulated(site, 60, [{"kind": "upset", "parameter": "friction", "at": 0, "factor": 1.5}])
+    results = replayed(site, rows)
+    assert results[-1].outputs["friction"].value == pytest.approx(0.75, abs=0.02)
+    assert abs(errors(results, rows, "volume")[-1]) < 0.02
