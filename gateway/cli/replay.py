@@ -38,7 +38,7 @@ def replay_file(site: Site, data: Path, out: Path) -> None:
 
     summary = [
         *recording.remarks(),
-        *(f"On {count} samples {warning}" for warning, count in warnings.items()),
+        *(f"Warning, {count}x: {warning}" for warning, count in warnings.items()),
         f"Wrote {estimators.total()} samples to {out}. Estimator: {_listed(estimators)}.",
         f"Samples with a gross error: {_listed(flags) or 'none'}.",
     ]

@@ -9,7 +9,7 @@ from estimators.models.system import System
 from estimators.native.buffers import Evaluator
 from gateway.cycle.readings import Snapshot
 
-_PERIODS_TO_FORGET = 30  # without inputs, until the states are as uncertain as at the start
+_TIME_TO_FORGET = 30  # seconds without inputs (periods, if longer) to return to the initial doubt
 _FASTEST_REFILL = 2.0  # seconds for a whole hopper, as one standard deviation
 
 
@@ -21,7 +21,8 @@ class Conditioner:
         slopes = ca.densify(ca.jtimes(expected, x, system.rate(x, u)))
         self._slopes = Evaluator(ca.Function("slopes", [x, u], [slopes]))
 
-        self._blind_variance = system.initial_variance / _PERIODS_TO_FORGET**2
+        self._periods_to_forget = _TIME_TO_FORGET / min(system.period, 1.0)
+        self._blind_variance = system.initial_variance / self._periods_to_forget**2
         self._blind_variance[len(system.model.states) :] = 0.0
         self._blind_samples = 0
 
@@ -45,7 +46,7 @@ class Conditioner:
         variance, sigmas = system.noise_variance.copy(), system.sigmas.copy()
         if self._blind_samples or not snapshot.inputs_known:
             # An unknown input may be off all along, so the states' doubt grows in proportion to time.
-            variance += self._blind_variance * (2 * min(self._blind_samples, _PERIODS_TO_FORGET) + 1)
+            variance += self._blind_variance * (2 * min(self._blind_samples, self._periods_to_forget) + 1)
         self._blind_samples = 0 if snapshot.inputs_known else self._blind_samples + 1
 
         for number, (refill, signal, hopper, load_cells) in enumerate(self._refills):
@@ -61,6 +62,10 @@ class Conditioner:
             variance.fill(0.0)
         readings = self._brought_up_to_date(snapshot, state, mean_inputs)
         return Sample(elapsed, mean_inputs, variance, snapshot.inputs, readings, sigmas)
+
+    def note_unestimated(self) -> None:
+        """The estimate has stood still for a period, so the next sample must doubt it."""
+        self._blind_samples += 1
 
     def _brought_up_to_date(self, snapshot: Snapshot, state: Array, inputs: Array) -> Array:
         """Move each reading along the model's slope from when it was measured to now.

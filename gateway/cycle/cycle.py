@@ -12,7 +12,7 @@ import numpy as np
 
 from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor
 from estimators.diagnosis.witnesses import Witnesses
-from estimators.interface import Estimate, Failure, Sample
+from estimators.interface import Estimate, Failure, Mask, Sample
 from gateway.cycle.conditioning import Conditioner
 from gateway.cycle.quality import Status
 from gateway.cycle.readings import Snapshot
@@ -23,9 +23,10 @@ from gateway.site.site import Site
 
 _WARM_UP_SAMPLES = 2  # the third reading is the first that can outvote another
 _MOST_FALSE_STARTS = 3
+_FEWEST_TO_OUTVOTE = 3  # two sensors may well drift together
 _FITTED_WITHIN = 5.0  # sigmas of the sensor
 _FAILURES_BEFORE_RESTART = 3
-_MOST_BRIDGED = 30  # skipped periods; after more, starting afresh is quicker and no worse
+_MOST_BRIDGED = 200  # skipped periods; predicting through more would itself delay the cycle
 _COARSE = (
     "the model moves too fast for its integration step; raise model.substeps, or use the radau integrator"
 )
@@ -48,7 +49,7 @@ class Cycle:
         self._fallback_reply: Reply | None = None
         self._outputs: dict[str, Output] = {}
         self._heartbeat = self._overruns = 0
-        self._samples_since_start = self._false_starts = 0
+        self._samples_since_start = self._false_starts = self._samples_outvoted = 0
         self._samples_lost = self._samples_blind = self._samples_held = 0
 
     def begin(self, snapshot: Snapshot) -> Request | None:
@@ -91,12 +92,13 @@ class Cycle:
             kind, reply, warning = config.fallback.kind, self._fallback_reply, primary.outcome.reason
         if isinstance(reply.outcome, Failure):
             self._samples_held += 1
+            self._conditioner.note_unestimated()
             if self._samples_held >= _FAILURES_BEFORE_RESTART or not self._samples_since_start:
                 self._estimate = None
             return self._unestimated(reply.outcome.reason)
         self._estimate, self._samples_held = reply.outcome, 0
-        sensors, coarse = self._assess(reply.outcome, self._request.sample)
-        warning = warning or (_COARSE if coarse else None)
+        sensors, remark = self._assess(reply.outcome, self._request.sample)
+        warning = warning or remark
         return Result(
             self._heartbeat, self._outputs, sensors, kind, reply.milliseconds, self._overruns, warning
         )
@@ -113,8 +115,8 @@ class Cycle:
             self._heartbeat += periods
             self._overruns += periods
 
-    def _assess(self, estimate: Estimate, sample: Sample) -> tuple[dict[str, SensorHealth], bool]:
-        """Update the flags and the outputs. Also says whether the integration is too coarse."""
+    def _assess(self, estimate: Estimate, sample: Sample) -> tuple[dict[str, SensorHealth], str | None]:
+        """Update the flags and the outputs. Also returns a warning, if one is due."""
         readout = self._reader.read(estimate, sample)
         monitors = self._monitors.values()
         for monitor, residual, sigma in zip(
@@ -126,15 +128,14 @@ class Cycle:
 
         self._samples_since_start += 1
         warming_up = self._samples_since_start <= _WARM_UP_SAMPLES
-        if warming_up and flagged.any() and self._false_starts < _MOST_FALSE_STARTS:
-            # The reading that we started from may be the wrong one, and it would lock the good ones out.
+        restart = self._restart_reason(flagged, warming_up=warming_up)
+        if restart:
             self._estimate = None
-            self._false_starts += 1
 
         # While the state is vague, a reading can be left unfitted without being surprising enough to flag.
         fitted = np.abs(readout.residuals) <= _FITTED_WITHIN * sample.sigmas
         backed = self._witnesses.backed(fitted & ~flagged)
-        doubtful = warming_up or readout.coarse
+        doubtful = warming_up or readout.coarse or self._samples_outvoted > 0
         self._outputs = {
             name: self._output(value, sigma, Status.GOOD if sound and not doubtful else Status.UNBACKED)
             for name, value, sigma, sound in zip(
@@ -145,7 +146,18 @@ class Cycle:
             name: SensorHealth(monitor.flagged, monitor.bias, Status.GOOD if fresh else Status.HELD)
             for (name, monitor), fresh in zip(self._monitors.items(), judged, strict=True)
         }
-        return sensors, readout.coarse
+        return sensors, restart or (_COARSE if readout.coarse else None)
+
+    def _restart_reason(self, flagged: Mask, *, warming_up: bool) -> str | None:
+        """A wrong estimate would lock healthy sensors out for good, so it must give way to them."""
+        if warming_up and flagged.any() and self._false_starts < _MOST_FALSE_STARTS:
+            self._false_starts += 1
+            return "the first readings disagreed, so the estimate started again"
+        outvoted = flagged.sum() >= max(_FEWEST_TO_OUTVOTE, len(flagged) // 2 + 1)
+        self._samples_outvoted = self._samples_outvoted + 1 if outvoted else 0
+        if self._samples_outvoted > self._patience:
+            return "most sensors disagreed with the estimate, so it started again; check the model"
+        return None
 
     def _output(self, value: float, sigma: float, status: Status) -> Output:
         if self._samples_lost > self._patience:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from estimators.filters.ekf import ExtendedKalmanFilter
 from estimators.interface import Failure
 from gateway.cycle.cycle import Cycle
 from gateway.cycle.quality import Status
@@ -193,6 +194,24 @@ def test_a_start_far_from_the_steady_state_is_not_good_until_it_is_right(kind, s
     assert good[-30:].all()
 
 
+def test_an_estimate_that_most_sensors_contradict_gives_way(line):
+    """The PLC serves zeros until its program runs."""
+    rows = simulated(line, 120)
+    rows[:20] = [Row(row.time, row.values | dict.fromkeys(line.tags, 0.0)) for row in rows[:20]]
+    results = replayed(line, rows)
+    good = np.array(statuses(results)) == Status.GOOD
+    assert good[60:].all()
+    assert np.abs(errors(results, rows, "C_B1_out")[20:][good[20:]]).max() < 0.002
+
+
+def test_two_sensors_drifting_together_do_not_outvote_it(line):
+    drifts = [nir_drift(100, 0.02), nir_drift(90, 2.16) | {"sensor": "F_B1_out"}]
+    rows = simulated(line, 220, drifts, wander=WANDER)
+    results = replayed(line, rows)
+    assert (flags(results, "C_B1_out") & flags(results, "F_B1_out"))[115:160].all()
+    assert np.abs(errors(results, rows, "C_B1_out")[90:]).max() < 0.001
+
+
 def test_any_nonzero_refill_signal_is_on(line):
     rows = simulated(line, 130, [{"kind": "refill", "hopper": "M_F2", "at": 100}])
     results = replayed(line, [Row(r.time, r.values | {"refill_F2": -r.values["refill_F2"]}) for r in rows])
@@ -212,6 +231,20 @@ def test_when_no_estimator_succeeds_the_value_is_held_then_bad_then_back():
     assert results[12].outputs["T2"].value == results[10].outputs["T2"].value
     assert set(found[23:30]) == {Status.HELD_TOO_LONG}
     assert set(found[35:]) == {Status.GOOD}
+
+
+def test_a_period_without_an_estimate_locks_no_sensor_out(line, monkeypatch):
+    rows = simulated(line, 160)
+    step = ExtendedKalmanFilter.step
+    spoilt = rows[100].values["M_F1"]
+    monkeypatch.setattr(
+        ExtendedKalmanFilter,
+        "step",
+        lambda self, s: Failure("") if s.readings[0] == spoilt else step(self, s),
+    )
+    results = drive(line, rows, overruns={100})
+    assert statuses(results)[99:102] == [Status.GOOD, Status.HELD, Status.GOOD]
+    assert not flags(results).any()
 
 
 def test_an_integration_step_that_is_too_long_is_not_good():
