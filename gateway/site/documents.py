@@ -2,6 +2,7 @@
 
 import codecs
 import functools
+import json
 import operator
 import re
 import tomllib
@@ -69,6 +70,8 @@ class Table(BaseModel):
                 "unknown",
                 f"is not a known key; {suggestion(str(detail['loc'][-1]), cls.model_fields)}",
             )
+        elif kind == "missing" and (examples := cls.model_fields[str(detail["loc"][0])].examples):
+            text = f"is missing; add a line such as `{detail['loc'][0]} = {json.dumps(examples[0])}`"
         elif kind in _WORDING:
             text = _WORDING[kind].format(**detail.get("ctx", {}))
         error = PydanticCustomError("unknown" if kind == "unknown" else "worded", "{text}", {"text": text})

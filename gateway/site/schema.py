@@ -36,7 +36,7 @@ def _listening_address(endpoint: str) -> str:
 class SourceTable(Table):
     endpoint: Endpoint
     namespace: Annotated[str, Field(min_length=1, max_length=1000)]
-    security: Literal["none"]
+    security: Annotated[Literal["none"], Field(examples=["none"])]
     timeout: Annotated[float, Field(ge=0.2, le=600), BeforeValidator(seconds)] = 2.0
 
 
@@ -107,8 +107,8 @@ class WebTable(Table):
 class SiteTable(Table):
     format: Format
     name: Annotated[str, Field(min_length=1, max_length=64)]
-    period: Annotated[float, Field(ge=0.005, le=86400), BeforeValidator(seconds)]
-    deadline: Annotated[float, Field(gt=0), BeforeValidator(seconds)]
+    period: Annotated[float, Field(ge=0.005, le=86400, examples=["1s"]), BeforeValidator(seconds)]
+    deadline: Annotated[float, Field(gt=0, examples=["400ms"]), BeforeValidator(seconds)]
     bad_after: PositiveDuration | None = None
     sources: Annotated[dict[Name, SourceTable], Field(min_length=1, max_length=16)]
     server: ServerTable = ServerTable()

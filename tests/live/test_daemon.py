@@ -54,11 +54,12 @@ async def test_a_frozen_or_killed_solver_costs_no_sample(rig):
     assert [e.SourceTimestamp for e in estimates] == [beat.SourceTimestamp for beat in beats]
     assert {e.StatusCode.name for e in estimates} == {"Good"}
     assert [e.Value.Value for e in estimates] == pytest.approx([0.1] * len(beats), abs=0.003)
-    from_fallback = [dcs.value_at(ACTIVE, beat.SourceTimestamp).Value.Value for beat in beats[1:]].count(
-        "ekf"
-    )
+    kinds = [dcs.value_at(ACTIVE, beat.SourceTimestamp).Value.Value for beat in beats]
     counted = [dcs.value_at(OVERRUNS, beat.SourceTimestamp).Value.Value for beat in (beats[0], beats[-1])]
-    assert counted[1] - counted[0] == from_fallback >= 4
+    assert counted[1] - counted[0] == kinds[1:].count("ekf") >= 4
+    delays = [(beat.ServerTimestamp - beat.SourceTimestamp).total_seconds() for beat in beats]
+    print(f"the latest result came {max(delays) * 1e3:.0f} ms after its sample, of 200 allowed")
+    assert np.median([delay for delay, kind in zip(delays, kinds, strict=True) if kind == "ekf"]) < 0.2
     learned = [dcs.value_at(FACTOR_SIGMA, beat.SourceTimestamp).Value.Value for beat in beats]
     assert learned == sorted(learned, reverse=True)  # a new solver goes on from the old one's knowledge
 

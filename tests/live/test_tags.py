@@ -54,6 +54,27 @@ async def test_the_tags_are_browsable_analog_items_that_nobody_can_write(rig):
     assert [listener.laddr.ip for listener in listeners] == ["127.0.0.1"]
 
 
+@pytest.mark.parametrize(
+    ("kind", "sets"),
+    [
+        ("ekf", ["estimator.kind=ekf"]),
+        ("mhe", ["estimator.backend=ipopt", "model.integrator=radau", "estimator.horizon=3"]),
+    ],
+    ids=["ekf", "ipopt"],
+)
+async def test_other_estimators_and_implicit_models_run_in_the_solver_process(rig, kind, sets):
+    await rig.plc(AT_REST | {"T1": 27.0})
+    root = ["model.algebraics.root={zero='root^3 - T2'}", "outputs.root={}"]
+    daemon = rig.start("run", HEATER_BOARD, "--speed=4", sets=[*sets, *root])
+    dcs = await rig.watch("Estimates.root", "Status.ActiveEstimator", "Status.Overruns")
+    await until(
+        lambda: dcs.status("Estimates.root") == "Good" and dcs.value("Status.ActiveEstimator") == kind
+    )
+    assert dcs.value("Estimates.root") == pytest.approx(3.0)
+    assert dcs.value("Status.Overruns") < dcs.value("Status.Heartbeat")
+    assert len(daemon.events("solver")) == 1
+
+
 async def test_quiet_bad_and_late_tags(rig):
     plc = await rig.plc({"Q1": 0.0, "T1": 21.0})
     daemon = rig.start("run", HEATER_BOARD, "--speed=20", sets=["sources.plc.timeout=1s"])

@@ -116,7 +116,7 @@ def test_unknown_names_are_reported_beside_other_faults():
         (b"format = 1\n# \xb0C\n", "line 2: is not UTF-8"),
         (b"a = " + b"[" * 50_000, "nest"),
         (b"#" * 1_000_001, "is larger than"),
-        (b"", "format: is missing"),
+        (b"", "format: is missing; add a line such as `format = 1`"),
     ],
     ids=["syntax", "code page", "deep", "large", "empty"],
 )
