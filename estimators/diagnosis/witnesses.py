@@ -18,11 +18,10 @@ class Witnesses:
     """
 
     def __init__(self, system: System, outputs: Sequence[str]) -> None:
-        measured = [sensor.measures for sensor in system.sensors]
-        nearest = _nearest_sensors(_dependence(system.rate), _dependence(system.select(measured)))
+        nearest = _nearest_sensors(_dependence(system.rate), _dependence(system.select(system.measured)))
         self._groups: list[Mask] = []
         for output, states in zip(outputs, _dependence(system.select(outputs)), strict=True):
-            direct = np.array([[name == output for name in measured]])
+            direct = np.array([[name == output for name in system.measured]])
             self._groups.append(direct if direct.any() else np.unique(nearest[states], axis=0))
         self._last: tuple[bytes, list[bool]] = (b"", [])
 

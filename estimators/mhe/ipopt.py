@@ -33,7 +33,7 @@ class Ipopt:
         reached = ca.horzcat(
             mean + ca.mtimes(root.T, disturbances[:, 0]), predicted + (deviation * disturbances)[:, 1:]
         )
-        expected = system.select([sensor.measures for sensor in system.sensors]).map(stages)(states, inputs)
+        expected = system.select(system.measured).map(stages)(states, inputs)
         penalties = loss.penalty_and_weight(limited((readings - expected) * precision))[0]
         problem = {
             "x": ca.veccat(scaled, disturbances),

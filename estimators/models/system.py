@@ -40,6 +40,7 @@ class System:
         self.model, self.sensors, self.period = model, tuple(sensors), period
         self.states = model.states + tuple(p for p in model.parameters if p.estimated)
         self.lower, self.upper = np.array([state.bounds for state in self.states]).T.copy()
+        self.measured = [sensor.measures for sensor in sensors]
         self.sigmas = np.array([sensor.sigma for sensor in sensors], dtype=float)
         self.initial_variance = np.array([state.sigma**2 for state in self.states], dtype=float)
         self.noise_variance = np.array([state.noise**2 * period for state in self.states], dtype=float)
@@ -60,8 +61,8 @@ class System:
             self.rate, self.usual_state, self.usual_inputs, highest, period, method, substeps
         )
         self.advance = discretise(self.rate, self.integration, self.scale)
-        self.transition = _with_jacobian("transition", self.advance)
-        self.observation = _with_jacobian("observation", self.select([s.measures for s in sensors]))
+        self.transition = with_jacobian("transition", self.advance)
+        self.observation = with_jacobian("observation", self.select(self.measured))
 
     def select(self, names: Sequence[str]) -> ca.Function:
         """(x, u) -> the named variables."""
@@ -127,7 +128,8 @@ def _usual(variable: Variable) -> float:
     return (lower + upper) / 2 if math.isfinite(upper - lower) else min(max(1.0, lower), upper)
 
 
-def _with_jacobian(name: str, function: ca.Function) -> ca.Function:
+def with_jacobian(name: str, function: ca.Function) -> ca.Function:
+    """The function's value and its transposed Jacobian in the first argument, both dense."""
     arguments = symbols(function)
     value = function(*arguments)
     results = [ca.densify(value), ca.densify(ca.jacobian(value, arguments[0]).T)]

@@ -37,7 +37,6 @@ class DemoView:
         self._live = Live(console=self._console, auto_refresh=False) if self._console.is_terminal else None
         self._frames: list[Frame] = []
         self._notes: list[Text] = []
-        self._fallback_samples = 0
         self.stalled = self.survived_stall = False
 
     def __enter__(self) -> Self:
@@ -61,7 +60,6 @@ class DemoView:
             self.note(frame.time, "NIR drift flagged as a gross error; the estimate ignores it.", "red")
         elif last.flagged and not frame.flagged:
             self.note(frame.time, "The NIR agrees again, and its flag clears.", "green")
-        self._fallback_samples += frame.fell_back
         if last and frame.fell_back and not last.fell_back:
             self.note(
                 frame.time,
@@ -83,6 +81,7 @@ class DemoView:
 
     def conclude(self) -> bool:
         flagged = [frame for frame in self._frames if frame.flagged]
+        covered = sum(frame.fell_back for frame in self._frames)
         if flagged:
             worst_reading = max(abs(frame.reading - frame.truth) for frame in flagged)
             worst_estimate = max(abs(frame.estimate - frame.truth) for frame in flagged)
@@ -94,7 +93,7 @@ class DemoView:
         else:
             self._console.print("The drift was not flagged.")
         self._console.print(
-            f"The stall was survived: the fallback covered {self._fallback_samples} samples."
+            f"The stall was survived: the fallback covered {covered} samples."
             if self.survived_stall
             else "The primary estimator was not seen to recover from the stall."
         )

@@ -17,7 +17,7 @@ class Conditioner:
     def __init__(self, system: System) -> None:
         self._system = system
         x, u = symbols(system.rate)
-        expected = system.select([sensor.measures for sensor in system.sensors])(x, u)
+        expected = system.select(system.measured)(x, u)
         slopes = ca.densify(ca.jtimes(expected, x, system.rate(x, u)))
         self._slopes = Evaluator(ca.Function("slopes", [x, u], [slopes]))
 

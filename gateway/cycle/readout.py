@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators.interface import Array, Estimate, Sample
 from estimators.models.integration import symbols
-from estimators.models.system import System
+from estimators.models.system import System, with_jacobian
 from estimators.native.buffers import Evaluator
 
 _COARSE_ABOVE = 1.0  # standard deviations of integration error per period
@@ -28,10 +28,7 @@ class Readout:
 class Reader:
     def __init__(self, system: System, outputs: Sequence[str]) -> None:
         self._system, self._count = system, len(outputs)
-        x, u = symbols(system.rate)
-        values = system.select([*outputs, *(sensor.measures for sensor in system.sensors)])(x, u)
-        results = [ca.densify(values), ca.densify(ca.jacobian(values, x).T)]
-        self._values = Evaluator(ca.Function("readout", [x, u], results))
+        self._values = Evaluator(with_jacobian("readout", system.select([*outputs, *system.measured])))
 
         x, u, _ = symbols(system.advance)
         half = system.period / 2

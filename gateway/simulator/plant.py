@@ -22,7 +22,7 @@ _REFILL_SECONDS = 10.0
 
 def truth_columns(site: Site) -> dict[str, str]:
     """The column or tag that holds each output's and each measured variable's true value."""
-    names = [output.name for output in site.outputs] + [sensor.measures for sensor in site.system.sensors]
+    names = [output.name for output in site.outputs] + site.system.measured
     return {f"true.{name}": name for name in names}
 
 
