@@ -1,9 +1,9 @@
-"""The covariance half of a scalar Kalman update, shared by the filter and the interpreted sweep."""
+"""The covariance half of a scalar Kalman update."""
 
 from estimators.interface import Array
 
 # Subtraction loses log10 of this many digits; beyond it Joseph's form repairs them. Mirrored in sweep.c.
-_JOSEPH_ABOVE = 1e4
+JOSEPH_ABOVE = 1e4
 
 
 def absorb(covariance: Array, row: Array, cross: Array, spread: float, stiffness: float) -> None:
@@ -11,5 +11,5 @@ def absorb(covariance: Array, row: Array, cross: Array, spread: float, stiffness
     damping = 1.0 / (1.0 + stiffness * spread)
     gain = cross * (stiffness * damping)
     covariance -= gain[:, None] * cross
-    if stiffness * spread > _JOSEPH_ABOVE:
+    if stiffness * spread > JOSEPH_ABOVE:
         covariance -= (covariance @ row - cross * damping)[:, None] * gain

@@ -14,7 +14,6 @@ from estimators.mhe.starts import Starts
 from estimators.mhe.sweep import Sweep
 from estimators.mhe.window import Window
 from estimators.models.system import System
-from estimators.native.buffers import Evaluator
 from estimators.native.compiler import Compiler
 
 
@@ -42,14 +41,13 @@ class MovingHorizonEstimator:
         functions = [system.transition, system.observation]
         transition, observation = (compiler and compiler.functions(functions)) or functions
         self.window = window = Window(system, horizon)
-        linearisation = Linearisation(window, transition, observation, loss)
-        sweep = Sweep(window, linearisation, compiler)
+        self._linear = linearisation = Linearisation(window, transition, observation, loss)
+        sweep = Sweep(system, window, linearisation, compiler)
         self.compiled = sweep.compiled and transition is not system.transition
         """Whether all of the fast path runs as machine code."""
         self._fast = fast = GaussNewton(system, window, linearisation, sweep, tolerance, max_iterations)
         self._solve = (fast if backend == "fast" else Ipopt(system, window, loss, fast, max_iterations)).solve
         self._starts = Starts(window, linearisation, sweep, fast) if loss.redescending else None
-        self._predict = Evaluator(system.advance if transition is system.transition else transition)
         self._arrival = Estimate(system.usual_state, np.diag(system.initial_variance))
         self._empty = True
 
@@ -65,6 +63,7 @@ class MovingHorizonEstimator:
         self._empty = "states" not in saved
         if not self._empty:
             self.window.restore(saved)
+            self._linear.update()
 
     @np.errstate(all="ignore")
     def step(self, sample: Sample) -> Estimate | Failure:
@@ -72,9 +71,10 @@ class MovingHorizonEstimator:
         if self._empty:
             window.fill(self._arrival, sample)
             np.clip(window.states, system.lower, system.upper, out=window.states)
+            self._linear.update()
             self._empty = False
-        predicted = self._predict(window.states[-1], sample.mean_inputs, sample.elapsed)[0]
-        window.push(sample, np.minimum(np.maximum(predicted, system.lower), system.upper), self._arrival)
+        window.push(sample, self._arrival)
+        self._linear.extend(system.lower, system.upper)
 
         self._fast.prepare()
         if self._starts:

@@ -49,30 +49,32 @@ class GaussNewton:
         self._deviation = self._least_deviation = system.scale
 
     def prepare(self) -> None:
-        """Linearise a window that has just changed."""
+        """Get ready for a window that has just changed."""
         self._bounded.sides.fill(0.0)
         self._least_deviation = (np.abs(self._window.states[-1]) + self._scale) * (
             _ROUNDING / self._tolerance
         )
-        self._linear.update()
 
     def solve(self) -> Solution | Failure:
-        """Go from the window's states, at which it is linearised, to the nearest minimum."""
+        """Go from the window's states, at which it is linearised, to the nearest minimum.
+
+        The last step is only applied to the estimate, so the window stays where it is linearised.
+        """
         linear = self._linear
         trusted, newton, share = _TRUSTED_STEP, False, 1.0
         last_step, last_size = None, np.inf
-        for _ in range(self._max_iterations):
+        for iteration in range(self._max_iterations):
             if newton:
                 linear.stiffness[:] = linear.curvature
+            elif not iteration:
+                linear.stiffness[:-1] = linear.curvature[:-1]  # these start next to their minimum
             if failure := self._find_step():
                 return failure
             step = self._sweep.step / self._deviation
             size = float(np.abs(step).max())
             # The covariance must come from the weights, so the last step is never Newton's.
-            if size <= self._tolerance and not newton:
-                solution = self._solution(self._window.states[-1] + self._sweep.step[-1])
-                self._move(self._window.states, self._window.adjoints, 1.0)
-                return solution
+            if size <= self._tolerance and iteration and not newton:
+                return self._solution(self._window.states[-1] + self._sweep.step[-1])
             creeping = size > _CREEPING * last_size
             if creeping and last_step is not None:
                 # Gauss-Newton can overshoot back and forth; a secant finds the length that would not.

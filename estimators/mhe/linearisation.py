@@ -32,6 +32,11 @@ class Linearisation:
             [window.states[:-1], window.mean_inputs[1:], window.elapsed[1:]],
             [self.gaps[1:], self.transitions],
         )
+        self._predict_newest = BoundCall(
+            transition,
+            [window.states[-2], window.mean_inputs[-1], window.elapsed[-1:]],
+            [self.gaps[-1], self.transitions[-1]],
+        )
         self._observe = BoundCall(
             observation.map(stages), [window.states, window.inputs], [expected, self.observations]
         )
@@ -51,6 +56,17 @@ class Linearisation:
         self._predict()
         self.gaps[0] = self._window.arrival_mean
         self.gaps -= self._window.states
+        self._observe()
+        self._weigh()
+
+    def extend(self, lower: Array, upper: Array) -> None:
+        """Follow a `Window.push`: predict the newest state. The older stages' Jacobians still hold."""
+        window = self._window
+        self.gaps[:-1], self.transitions[:-1] = self.gaps[1:], self.transitions[1:]
+        self._predict_newest()
+        np.minimum(np.maximum(self.gaps[-1], lower), upper, out=window.states[-1])
+        self.gaps[-1] -= window.states[-1]
+        np.subtract(window.arrival_mean, window.states[0], out=self.gaps[0])
         self._observe()
         self._weigh()
 

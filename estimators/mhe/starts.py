@@ -18,6 +18,7 @@ from estimators.mhe.window import Window
 _REJECTED_BELOW = 0.25  # weight
 _FITTED_WITHIN = 2.0  # sigmas
 _MOST_NARROWINGS = 16
+_MOST_CONCAVE = 0.5  # no loss's second derivative is below minus this
 
 
 class Starts:
@@ -52,21 +53,21 @@ class Starts:
             return solution
         rejected = linear.weights < _REJECTED_BELOW
         plausible = self._least_cost_of_fitting() < linear.penalties[rejected].sum()
-        if not (rejected & plausible).any():
+        # Where the prior is stiffer than those readings' losses are concave, they make no second minimum.
+        leverage = (self._sweep.spread * window.precision**2)[rejected].sum()
+        if not (rejected & plausible).any() or leverage * _MOST_CONCAVE < 1:
             return solution
 
         states, adjoints = window.states.copy(), window.adjoints.copy()
-        linear.update()
         cost = linear.cost()
         for width in self._widths(plausible):
             linear.soften(np.where(plausible, width, 1.0))
             self._fast.leap()
         rival = solve()
-        if isinstance(rival, Solution):
-            linear.update()
-            if linear.cost() < cost:
-                return rival
+        if isinstance(rival, Solution) and linear.cost() < cost:
+            return rival
         window.states[:], window.adjoints[:] = states, adjoints
+        linear.update()
         return solution
 
     def _least_cost_of_fitting(self) -> Array:

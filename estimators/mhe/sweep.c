@@ -1,4 +1,4 @@
-/* The compiled twin of Sweep._interpret in sweep.py, which explains the method and the arrays.
+/* The compiled twin of sweep_graph.py. sweep.py explains the method and the arrays.
  * N (states) and M (sensors) are defined ahead of this text, so that the loops unroll and vectorise. */
 
 #include <string.h>

@@ -52,13 +52,13 @@ class Window:
         self.states[:] = estimate.mean
         self.inputs[:] = self.mean_inputs[:] = sample.inputs
 
-    def push(self, sample: Sample, guess: Array, arrival: Estimate) -> None:
-        """Drop the oldest stage, which `arrival` now sums up, and add `sample` as the newest."""
+    def push(self, sample: Sample, arrival: Estimate) -> None:
+        """Drop the oldest stage, which `arrival` now sums up, and add `sample`, with the last state as a guess."""
         for array in self._staged:
             array[:-1] = array[1:]
         self.arrival_mean[:], self.arrival_covariance[:] = arrival.mean, arrival.covariance
         present = np.isfinite(sample.readings)
-        self.states[-1], self.adjoints[-1] = guess, 0.0
+        self.adjoints[-1] = 0.0
         self.elapsed[-1], self.mean_inputs[-1] = sample.elapsed, sample.mean_inputs
         self.process_variance[-1], self.inputs[-1] = sample.process_variance, sample.inputs
         self.readings[-1] = np.where(present, sample.readings, 0.0)

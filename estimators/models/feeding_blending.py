@@ -22,7 +22,6 @@ _FRACTION = (0.0, 1.0)
 _HEEL = 0.005  # of a hopper; below it the flow tapers off, so that the mass stays positive
 _LEAST_MIXED = 0.1  # of a compartment; keeps an empty one from mixing infinitely fast
 _NO_FLOW = 1e-12  # kg/s
-_CONCENTRATION_SIGMA = 0.05
 
 
 @dataclass(frozen=True)
@@ -50,6 +49,8 @@ class Blender:
     standard_speed: float = 100.0
     mass_noise: float = 2e-6
     concentration_noise: float = 1e-5
+    mass_sigma: float | None = None
+    concentration_sigma: float = 0.05
 
 
 class _Stream(NamedTuple):
@@ -142,17 +143,14 @@ class _Line:
         total, key_component, holdup = inlet.total, inlet.key_component, 0
         self._flow(f"F_{name}_in", total)
         self._fraction(f"C_{name}_in", key_component / ca.fmax(total, _NO_FLOW))
+        mass_doubt = (usual / 2 if blender.mass_sigma is None else blender.mass_sigma, blender.mass_noise)
+        share_doubt = (blender.concentration_sigma, blender.concentration_noise)
         for number in range(1, blender.compartments + 1):
             m, c = f"M_{name}_{number}", f"C_{name}_{number}"
-            mass = builder.state(
-                Variable(m, "kg", None, _NON_NEGATIVE, (0.0, 4 * usual), usual / 2, blender.mass_noise)
-            )
-            concentration = builder.state(
-                Variable(
-                    c, "kg/kg", None, _FRACTION, _FRACTION, _CONCENTRATION_SIGMA, blender.concentration_noise
-                )
-            )
-            outflow = discharge * ca.fmax(mass / usual, 1e-9) ** gamma
+            mass = builder.state(Variable(m, "kg", None, _NON_NEGATIVE, (0.0, 4 * usual), *mass_doubt))
+            concentration = builder.state(Variable(c, "kg/kg", None, _FRACTION, _FRACTION, *share_doubt))
+            fill = ca.fmax(mass * (1 / usual), 1e-9)
+            outflow = discharge * fill * fill ** (gamma - 1)  # a square root at the paper's 1.5
             builder.rates[m] = total - outflow
             builder.rates[c] = (key_component - total * concentration) / ca.fmax(mass, _LEAST_MIXED * usual)
             builder.settled |= {m: settled_mass, c: settled_concentration}

@@ -86,6 +86,8 @@ class BlenderTable(Table):
     standard_speed: Positive | None = None
     mass_noise: NonNegative | None = None
     concentration_noise: NonNegative | None = None
+    mass_sigma: NonNegative | None = None
+    concentration_sigma: NonNegative | None = None
 
 
 class _ModelTable(Table):
