@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench drifts install
+.PHONY: demo test lint bench bench-live drifts install
 
 demo: $(READY)
 	$(BIN)/softsensor demo
@@ -17,7 +17,11 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/speed.py
+
+bench-live: $(READY)
+	$(BIN)/python benchmarks/live.py
 
 drifts: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/drifts.py

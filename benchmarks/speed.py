@@ -1,6 +1,6 @@
-"""Times the MHE's whole step beside CasADi + fatrop on the same windows of a simulated run.
+"""Times the MHE's whole step beside other solvers, on the same simulated samples. Run it with `make bench`.
 
-Run it with `make bench`. It fails if the fast path is not ahead, or if the two disagree.
+It fails if a target is missed, or if a solver of the same problem finds another optimum.
 """
 
 import contextlib
@@ -9,110 +9,142 @@ import platform
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import casadi as ca
 import numpy as np
-from fatrop_peer import Fatrop
+from peers import CasadiPeer, DoMpc, ScaledProblem
 
 from estimators.losses import Loss
 from gateway.historian.replay import snapshots
 from gateway.simulator.plant import Plant
-from gateway.simulator.scenario import Scenario
+from gateway.simulator.scenario import load_scenario
 from gateway.site.site import load_site
 
-SAMPLES, SETTLED_AFTER = 400, 100
+SETTLED_AFTER = 40  # samples; until then the window is not full
 AGREEMENT = 0.05  # standard deviations of the estimate
-
-LARGE_LINE = [
-    "model.feeders.F3={ into = 'B2', capacity = 0.5 }",
-    "model.blenders.B1={ compartments = 6, into = 'B2' }",
-    "model.blenders.B2={ compartments = 6 }",
-    "model.parameters.feed_factor_F3={ sigma = 0.05, noise = 0.0002 }",
-    "inputs.omega_F3={ node = 's=omega_F3', nominal = 1.0 }",
-    "inputs.omega_B2={ node = 's=omega_B2', nominal = 100.0 }",
-    "sensors.M_F3={ node = 's=M_F3', sigma = 0.0005 }",
-    "sensors.F_B1_out.measures=F_B2_out",
-    "sensors.C_B1_out.measures=C_B2_out",
-    "estimator.horizon=30",
-]
-GROSS_ERRORS = Scenario.model_validate(
-    {
-        "format": 1,
-        "wander": {"feed_factor_F1": 0.0002, "feed_factor_F2": 0.0002},
-        "events": [
-            {"kind": "drift", "sensor": "F_B1_out", "at": 120, "size": 2.16, "ramp": 20, "hold": 50},
-            {"kind": "outlier", "sensor": "M_F1", "at": 230, "size": 0.05},
-            {"kind": "set_point", "input": "omega_F1", "at": 250, "value": 24.0},
-            {"kind": "drift", "sensor": "C_B1_out", "at": 260, "size": 0.02, "ramp": 20, "hold": 50},
-        ],
-    }
-)
+OURS, INTERPRETED, PAPER = "fast path", "fast path, no compiler", "the paper's formulation, Pyomo"
+HELD_BACK = ["model.states.C_B2_6.bounds=[0, 0.0994]", "model.states.M_B2_6.bounds=[0, 0.02004]"]
 
 
-def measure(overrides):
-    """Seconds per step of each contender, and how far each one's estimate lay from the fast path's."""
-    site = load_site(Path("feeder_blender"), overrides)
-    system, table = site.system, site.config.estimator
-    ours = {
-        "fast path, compiled": site.primary()(),
-        "fast path, no compiler": load_site(site.path, [*overrides, "estimator.compile=false"]).primary()(),
-    }
-    fast, peers = ours["fast path, compiled"], {}
+def samples_of(site, scenario_name, count=None):
+    scenario = load_scenario(site, f"{site.path.stem}_{scenario_name}")
+    rows = itertools.islice(Plant(site, scenario).rows(), count or int(scenario.duration))
+    return [
+        site.system.sample(snapshot.mean_inputs, snapshot.readings, first=step == 0)
+        for step, (_, snapshot) in enumerate(snapshots(site, rows))
+    ]
+
+
+def started(name, first_sample, *overrides):
+    site = load_site(Path(name), overrides)
+    estimator = site.primary()()
+    estimator.reset(site.system.prior(first_sample.inputs, first_sample.readings))
+    return estimator
+
+
+def timed(estimator, sample):
+    began = time.perf_counter()
+    estimate = estimator.step(sample)
+    return time.perf_counter() - began, estimate
+
+
+def alone(name, samples, *overrides):
+    """Seconds for each step in a run of its own, so that no other solver has cooled the caches."""
+    estimator = started(name, samples[0], *overrides)
+    seconds, estimates = zip(*(timed(estimator, sample) for sample in samples), strict=True)
+    return np.array(seconds), np.array([estimate.mean for estimate in estimates])
+
+
+def peer_builders():
+    for solver, compiled in itertools.product(("fatrop", "ipopt"), (True, False)):
+        label = f"CasADi + {solver.replace('ipopt', 'IPOPT')}" + ("" if compiled else ", no compiler")
+        yield label, lambda problem, s=solver, c=compiled: CasadiPeer(problem, s, c)
+    yield "do-mpc", DoMpc
+
+
+def compare(name):
+    """Each contender's seconds per step, and its largest distance from the fast path's estimate."""
+    site = load_site(Path(name))
+    system, table, samples = site.system, site.config.estimator, samples_of(site, "single_drift")
+    times, means, deviations = defaultdict(list), defaultdict(list), []
+    for label, build in peer_builders():
+        fast, deviations = started(name, samples[0]), []
+        for step, sample in enumerate(samples):
+            start = _shifted_solution(system, fast.window, sample)
+            deviation = np.sqrt(fast.step(sample).covariance.diagonal())
+            if step == SETTLED_AFTER:
+                loss = Loss(table.loss, table.loss_constant)
+                peer = build(ScaledProblem(system, loss, fast.window, deviation))
+            if step >= SETTLED_AFTER:
+                seconds, mean = peer.solve(*start)
+                times[label].append(seconds)
+                means[label].append(mean)
+                deviations.append(deviation)
     if not fast.compiled:
         sys.exit("This benchmark needs a C compiler.")
-    times, distances = {}, {}
-
-    rows = itertools.islice(Plant(site, GROSS_ERRORS).rows(), SAMPLES)
-    for step, (_, snapshot) in enumerate(snapshots(site, rows)):
-        sample = system.sample(snapshot.mean_inputs, snapshot.readings, first=step == 0)
-        states, disturbances = _shifted_solution(system, fast.window, sample)
-        outcomes = {}
-        for name, estimator in ours.items():
-            if step == 0:
-                estimator.reset(system.prior(snapshot.inputs, snapshot.readings))
-            started = time.perf_counter()
-            estimate = estimator.step(sample)
-            outcomes[name] = time.perf_counter() - started, estimate.mean
-        deviation = np.sqrt(estimate.covariance.diagonal())
-        if step == SETTLED_AFTER:
-            loss = Loss(table.loss, table.loss_constant)
-            for name, compiled in (("fatrop, compiled", True), ("fatrop, no compiler", False)):
-                peers[name] = Fatrop(system, loss, fast.window, deviation, compiled)
-        if step >= SETTLED_AFTER:
-            outcomes |= {name: peer.solve(states, disturbances) for name, peer in peers.items()}
-            for name, (seconds, mean) in outcomes.items():
-                times.setdefault(name, []).append(seconds)
-                distance = np.abs(mean - outcomes["fast path, compiled"][1]) / deviation
-                distances.setdefault(name, []).append(distance.max())
-    return f"{len(system.states)} states, horizon {table.horizon}", times, distances
+    own = {OURS: [], INTERPRETED: ["estimator.compile=false"], PAPER: ["estimator.kind=pyomo"]}
+    for label, overrides in own.items():
+        times[label], means[label] = (array[SETTLED_AFTER:] for array in alone(name, samples, *overrides))
+    distances = {label: np.abs((mean - means[OURS]) / deviations).max() for label, mean in means.items()}
+    return dict(sorted(times.items(), key=lambda item: np.median(item[1]))), distances
 
 
 def _shifted_solution(system, window, sample):
     """The warm start that the fast path itself gets."""
     newest = system.advance(window.states[-1], sample.mean_inputs, sample.elapsed).full().T
-    disturbances = (np.sqrt(window.process_variance) * window.adjoints)[2:]
-    return np.vstack([window.states[1:], newest]), np.pad(disturbances, ((0, 2), (0, 0)))
+    disturbances = (np.sqrt(window.process_variance) * window.adjoints)[1:]
+    return np.vstack([window.states[1:], newest]), np.pad(disturbances, ((0, 1), (0, 0)))
+
+
+def row(problem, solver, seconds, *more):
+    cells = [problem, solver, *(f"{value:.3g}" for value in np.percentile(seconds, [50, 99]) * 1e3), *more]
+    print("| " + " | ".join(cells) + " |", flush=True)
 
 
 def main():
     print(f"Python {platform.python_version()}, CasADi {ca.__version__}, {platform.machine()}\n")
-    print(
-        "| Problem | Solver | Median, ms | 99th percentile, ms | Time over ours | Largest distance, sigmas |"
-    )
+    print("| System | Solver | Median, ms | 99th percentile, ms | Time over ours | Distance, sigmas |")
     print("|---|---|---|---|---|---|")
-    passed = True
-    for overrides in ([], LARGE_LINE):
+    median, tail, farthest = {}, {}, 0.0
+    for system in ("basic", "extended"):
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):  # for CasADi's JIT files
-            problem, times, distances = measure(overrides)
-        ours = np.median(times["fast path, compiled"])
-        for name, seconds in times.items():
-            median, slow, distance = np.median(seconds), np.percentile(seconds, 99), np.max(distances[name])
-            figures = f"{median * 1e3:.2f} | {slow * 1e3:.2f} | {median / ours:.1f} | {distance:.3f}"
-            print(f"| {problem} | {name} | {figures} |", flush=True)
-            passed &= bool(distance <= AGREEMENT and (median > ours or not name.startswith("fatrop")))
-    if not passed:
-        sys.exit("The fast path is behind fatrop, or they found different optima.")
+            times, distances = compare(f"liu_{system}")
+        median[system] = {label: np.median(seconds) for label, seconds in times.items()}
+        tail[system] = np.percentile(times[OURS], 99) / median[system][OURS]
+        for label, seconds in times.items():
+            ratio = median[system][label] / median[system][OURS]
+            row(system, label, seconds, f"{ratio:.1f}", f"{distances[label]:.3f}")
+        farthest = max(farthest, *(distance for label, distance in distances.items() if label != PAPER))
+
+    site = load_site(Path("liu_extended"))
+    seconds, means = alone(site.path, samples_of(site, "overlapping_drifts"), *HELD_BACK)
+    held = (means >= load_site(site.path, HELD_BACK).system.upper * (1 - 1e-7)).any(axis=1)[SETTLED_AFTER:]
+    row("extended", f"fast path, on a bound in {held.mean():.0%} of samples", seconds[SETTLED_AFTER:], "", "")
+    samples = samples_of(site, "single_drift", 650)
+    short, long = (alone(site.path, samples, f"estimator.horizon={h}")[0][300:] for h in (30, 300))
+    row("extended", "fast path, horizon 300", long, "", "")
+
+    basic, extended = median["basic"], median["extended"]
+    fatrop = "CasADi + fatrop"
+    at_least = {
+        "Extended: fatrop's time over ours": (extended[fatrop] / extended[OURS], 5),
+        "Extended: do-mpc's time over ours": (extended["do-mpc"] / extended[OURS], 50),
+        "Basic: fatrop's time over ours": (basic[fatrop] / basic[OURS], 2),
+        "Extended, no compiler: the same": (extended[f"{fatrop}, no compiler"] / extended[INTERPRETED], 1),
+    }
+    at_most = {f"{name.capitalize()}: 99th percentile over median": (t, 3) for name, t in tail.items()}
+    at_most["Extended: horizon 300 over 30"] = (np.median(long) / np.median(short), 12)
+    at_most["Distance between optima, sigmas"] = (farthest, AGREEMENT)
+    print("\n| Measure | Result | Target |\n|---|---|---|")
+    for targets, words in ((at_least, "at least"), (at_most, "at most")):
+        for measure, (result, target) in targets.items():
+            print(f"| {measure} | {result:.3g} | {words} {target} |")
+    if any(r < target for r, target in at_least.values()) or any(
+        r > target for r, target in at_most.values()
+    ):
+        sys.exit("A target was missed.")
 
 
 if __name__ == "__main__":

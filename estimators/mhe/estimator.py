@@ -38,29 +38,27 @@ class MovingHorizonEstimator:
         max_iterations: int = 100,
     ) -> None:
         self._system = system
-        functions = [system.transition, system.observation]
-        transition, observation = (compiler and compiler.functions(functions)) or functions
         self.window = window = Window(system, horizon)
-        self._linear = linearisation = Linearisation(window, transition, observation, loss)
+        self._linear = linearisation = Linearisation(system, window, loss, compiler)
         sweep = Sweep(system, window, linearisation, compiler)
-        self.compiled = sweep.compiled and transition is not system.transition
+        self.compiled = sweep.compiled and linearisation.compiled
         """Whether all of the fast path runs as machine code."""
         self._fast = fast = GaussNewton(system, window, linearisation, sweep, tolerance, max_iterations)
         self._solve = (fast if backend == "fast" else Ipopt(system, window, loss, fast, max_iterations)).solve
         self._starts = Starts(window, linearisation, sweep, fast) if loss.redescending else None
-        self._arrival = Estimate(system.usual_state, np.diag(system.initial_variance))
-        self._empty = True
+        self.reset(Estimate(system.usual_state, np.diag(system.initial_variance)))
 
     def reset(self, estimate: Estimate) -> None:
-        self._arrival, self._empty = estimate, True
+        self._arrival, self._covariance, self._empty = estimate, estimate.covariance, True
 
     def save(self) -> dict[str, Array]:
         arrival = {"next_mean": self._arrival.mean.copy(), "next_covariance": self._arrival.covariance.copy()}
+        arrival["covariance"] = self._covariance.copy()
         return arrival if self._empty else arrival | self.window.save()
 
     def restore(self, saved: Mapping[str, Array]) -> None:
         self._arrival = Estimate(saved["next_mean"].copy(), saved["next_covariance"].copy())
-        self._empty = "states" not in saved
+        self._covariance, self._empty = saved["covariance"].copy(), "states" not in saved
         if not self._empty:
             self.window.restore(saved)
             self._linear.update()
@@ -74,15 +72,15 @@ class MovingHorizonEstimator:
             self._linear.update()
             self._empty = False
         window.push(sample, self._arrival)
-        self._linear.extend(system.lower, system.upper)
+        self._linear.extend()
 
         self._fast.prepare()
         if self._starts:
-            self._starts.admit_newest()
+            self._starts.admit_newest(self._covariance)
         solution = self._solve()
         if isinstance(solution, Failure):
             return solution
         if self._starts:
             solution = self._starts.reconsider(solution, self._solve)
-        self._arrival = solution.next_arrival
+        self._arrival, self._covariance = solution.next_arrival, solution.estimate.covariance
         return solution.estimate

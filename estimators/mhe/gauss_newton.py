@@ -1,5 +1,6 @@
 """The fast back end: Gauss-Newton with reweighting, on the structure of the problem."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +45,7 @@ class GaussNewton:
         self._lower, self._upper = (np.tile(b, (len(window.states), 1)) for b in (system.lower, system.upper))
         self._scale = system.scale
         self._bounded = BoundedStep(sweep)
-        self._unbounded = (sweep.covariances[-1], sweep.next_gap, sweep.next_covariance)
+        self._unbounded = (sweep.covariance, sweep.next_gap, sweep.next_covariance)
         self._kept = self._unbounded
         self._deviation = self._least_deviation = system.scale
 
@@ -109,11 +110,11 @@ class GaussNewton:
         sweep, states = self._sweep, self._window.states
         sweep.run()
         self._kept = self._unbounded
-        self._deviation = np.sqrt(np.abs(sweep.covariances[-1].diagonal())) + self._least_deviation
+        self._deviation = np.sqrt(np.abs(sweep.covariance.diagonal())) + self._least_deviation
         target = states + sweep.step
-        if not np.isfinite(target.sum() + self._deviation.sum()):
+        if not math.isfinite(np.vdot(sweep.step, sweep.step) + self._deviation.dot(self._deviation)):
             return NOT_FINITE
-        if ((target < self._lower) | (target > self._upper)).any():
+        if np.count_nonzero(target < self._lower) or np.count_nonzero(target > self._upper):
             covariance, gap, next_covariance = self._unbounded
             self._kept = (covariance.copy(), gap.copy(), next_covariance.copy())
             lowest, highest = self._lower - states, self._upper - states

@@ -1,5 +1,7 @@
 """The general back end: the window's problem as a nonlinear programme for IPOPT."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
@@ -41,18 +43,7 @@ class Ipopt:
             "f": ca.sumsqr(disturbances) / 2 + ca.sum1(ca.vec(penalties)),
             "g": ca.vec((states - reached) / scale),
         }
-        options = {
-            "print_level": 0,
-            "sb": "yes",
-            "max_iter": max_iterations,
-            "tol": 1e-8,
-            "mu_init": 1e-4,  # the start is warm
-            "bound_push": 1e-8,
-            "bound_frac": 1e-8,
-            "bound_relax_factor": 0.0,  # the model may be undefined beyond a bound
-        }
-        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-        self._solver = ca.nlpsol("mhe", "ipopt", problem, {"ipopt": options, **quiet})
+        self._solver = ca.nlpsol("mhe", "ipopt", problem, ipopt_options(max_iterations))
         free = np.full(stages * size, np.inf)
         self._lower = np.concatenate([np.tile(system.lower / system.scale, stages), -free])
         self._upper = np.concatenate([np.tile(system.upper / system.scale, stages), free])
@@ -63,20 +54,17 @@ class Ipopt:
         root, deviation = data[1], data[4]
         disturbances = deviation * window.adjoints
         disturbances[0] = window.adjoints[0] @ root
-        try:
-            found = self._solver(
-                x0=np.concatenate([(window.states / system.scale).ravel(), disturbances.ravel()]),
-                p=np.concatenate([array.ravel() for array in data]),
-                lbx=self._lower,
-                ubx=self._upper,
-                lbg=0,
-                ubg=0,
-            )
-            status = self._solver.stats()
-        except RuntimeError:
-            status = {"success": False, "return_status": "an error in the model"}
-        if not status["success"]:
-            return Failure(f"IPOPT stopped with {status['return_status']}; check the bounds and the noise")
+        found = solved_by(
+            self._solver,
+            x0=np.concatenate([(window.states / system.scale).ravel(), disturbances.ravel()]),
+            p=np.concatenate([array.ravel() for array in data]),
+            lbx=self._lower,
+            ubx=self._upper,
+            lbg=0,
+            ubg=0,
+        )
+        if isinstance(found, Failure):
+            return found
         scaled = found["x"].full()[: window.states.size].reshape(window.states.shape)
         window.states[:] = np.clip(scaled * system.scale, system.lower, system.upper)
         window.adjoints[:] = found["lam_g"].full().reshape(window.states.shape) / system.scale
@@ -94,6 +82,31 @@ class Ipopt:
             window.readings,
             window.precision,
         ]
+
+
+def ipopt_options(max_iterations: int) -> dict[str, Any]:
+    options = {
+        "print_level": 0,
+        "sb": "yes",
+        "max_iter": max_iterations,
+        "tol": 1e-8,
+        "mu_init": 1e-4,  # the start is warm
+        "bound_push": 1e-8,
+        "bound_frac": 1e-8,
+        "bound_relax_factor": 0.0,  # the model may be undefined beyond a bound
+    }
+    return {"ipopt": options, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+
+
+def solved_by(solver: ca.Function, **arguments: Any) -> dict[str, ca.DM] | Failure:
+    try:
+        found: dict[str, ca.DM] = solver(**arguments)
+        status = solver.stats()
+    except RuntimeError:
+        status = {"success": False, "return_status": "an error in the model"}
+    if not status["success"]:
+        return Failure(f"IPOPT stopped with {status['return_status']}; check the bounds and the noise")
+    return found
 
 
 def square_root(covariance: Array) -> Array:

@@ -6,7 +6,9 @@ import numpy as np
 from estimators.interface import Array
 from estimators.losses import Loss, limited
 from estimators.mhe.window import Window
+from estimators.models.system import System
 from estimators.native.buffers import BoundCall
+from estimators.native.compiler import Compiler
 
 _LEAST_CURVATURE = 0.02  # of the weight; keeps a Newton step finite where the loss is flat or concave
 
@@ -14,12 +16,19 @@ _LEAST_CURVATURE = 0.02  # of the weight; keeps a Newton step finite where the l
 class Linearisation:
     """A reading's loss is approximated as  ½ stiffness dy² - force dy  for a change dy in h(x)."""
 
-    def __init__(self, window: Window, transition: ca.Function, observation: ca.Function, loss: Loss) -> None:
+    def __init__(self, system: System, window: Window, loss: Loss, compiler: Compiler | None) -> None:
         (stages, size), readings = window.states.shape, window.readings.shape
-        self._window = window
+        self._window, self._lower, self._upper = window, system.lower, system.upper
+        functions = [system.sparse_transition, system.observation, _loss_terms(loss, len(system.sensors))]
+        compiled = compiler and compiler.functions(functions)
+        transition, observation, loss_terms = compiled or functions
+        self.compiled = bool(compiled)
         self.gaps = np.zeros((stages, size))
         """Each stage's prediction from the one before, or from the arrival cost, less its state."""
-        self.transitions = np.zeros((stages - 1, size, size))
+        self.pattern = transition.sparsity_out(1)
+        """Of a transposed transition matrix, so that its compressed columns are the matrix's rows."""
+        self.transitions = np.zeros((stages - 1, self.pattern.nnz()))
+        self._nonzeros = np.array(self.pattern.find(), dtype=np.intp)
         self.observations = np.zeros((*readings, size))
         self.residuals, self.penalties, self.weights = (np.zeros(readings) for _ in range(3))
         self.force, self.stiffness = np.zeros(readings), np.zeros(readings)
@@ -40,7 +49,7 @@ class Linearisation:
         self._observe = BoundCall(
             observation.map(stages), [window.states, window.inputs], [expected, self.observations]
         )
-        function = _loss_terms(loss, expected.size)
+        function = loss_terms.map(stages)
         self._weigh = BoundCall(
             function,
             [expected, window.readings, window.precision],
@@ -59,12 +68,12 @@ class Linearisation:
         self._observe()
         self._weigh()
 
-    def extend(self, lower: Array, upper: Array) -> None:
+    def extend(self) -> None:
         """Follow a `Window.push`: predict the newest state. The older stages' Jacobians still hold."""
         window = self._window
         self.gaps[:-1], self.transitions[:-1] = self.gaps[1:], self.transitions[1:]
         self._predict_newest()
-        np.minimum(np.maximum(self.gaps[-1], lower), upper, out=window.states[-1])
+        np.minimum(np.maximum(self.gaps[-1], self._lower), self._upper, out=window.states[-1])
         self.gaps[-1] -= window.states[-1]
         np.subtract(window.arrival_mean, window.states[0], out=self.gaps[0])
         self._observe()
@@ -77,6 +86,11 @@ class Linearisation:
         self._weigh_softly()
         self.force[:] = self.weights * self.residuals * precision
         self.stiffness[:] = self.weights * precision**2
+
+    def transition_matrix(self, stage: int) -> Array:
+        matrix = np.zeros(self.pattern.shape)
+        matrix.reshape(-1)[self._nonzeros] = self.transitions[stage]
+        return matrix
 
     def cost(self) -> float:
         window = self._window

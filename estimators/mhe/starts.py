@@ -25,7 +25,7 @@ class Starts:
     def __init__(self, window: Window, linearisation: Linearisation, sweep: Sweep, fast: GaussNewton) -> None:
         self._window, self._linear, self._sweep, self._fast = window, linearisation, sweep, fast
 
-    def admit_newest(self) -> None:
+    def admit_newest(self, last_covariance: Array) -> None:
         """Start from fitting each new reading that is cheaper to fit than to reject.
 
         That is so when the prediction is far less certain than the sensor, as after a gap or in a refill.
@@ -33,11 +33,14 @@ class Starts:
         linear = self._linear
         if linear.weights[-1].min() >= _REJECTED_BELOW:
             return
+        # The prediction's variance is at hand, and mostly settles it without a sweep.
+        rows = linear.observations[-1]
+        carried = rows @ linear.transition_matrix(-1)
+        predicted = ((carried @ last_covariance) * carried).sum(axis=1)
+        if not self._cheaper_to_fit(predicted + rows**2 @ self._window.process_variance[-1]).any():
+            return
         self._sweep.run()
-        residuals = linear.residuals[-1]
-        fitting = residuals**2 / (2 + 2 * self._sweep.spread[-1] * self._window.precision[-1] ** 2)
-        admitted = (linear.weights[-1] < _REJECTED_BELOW) & (fitting < linear.penalties[-1])
-        if admitted.any():
+        if (admitted := self._cheaper_to_fit(self._sweep.spread[-1])).any():
             widths = np.ones_like(linear.weights)
             widths[-1, admitted] = np.inf
             linear.soften(widths)
@@ -46,16 +49,17 @@ class Starts:
     def reconsider(self, solution: Solution, solve: Callable[[], Solution | Failure]) -> Solution:
         """If rejected readings might fit together, solve again from a convex loss and keep the better.
 
-        The loss starts wide enough to be a parabola for those readings and narrows step by step.
+        The loss starts wide enough to be a parabola for those readings and narrows step by step. Only a
+        newly rejected reading can add to a rival's case, so without one there is nothing to do.
         """
         window, linear = self._window, self._linear
-        if linear.weights.min() >= _REJECTED_BELOW:
+        if linear.weights[-1].min() >= _REJECTED_BELOW:
             return solution
         rejected = linear.weights < _REJECTED_BELOW
-        plausible = self._least_cost_of_fitting() < linear.penalties[rejected].sum()
-        # Where the prior is stiffer than those readings' losses are concave, they make no second minimum.
-        leverage = (self._sweep.spread * window.precision**2)[rejected].sum()
-        if not (rejected & plausible).any() or leverage * _MOST_CONCAVE < 1:
+        if self._prior_prevails(rejected):
+            return solution
+        plausible = self._worth_fitting(rejected)
+        if not (rejected & plausible)[-1].any():
             return solution
 
         states, adjoints = window.states.copy(), window.adjoints.copy()
@@ -69,6 +73,27 @@ class Starts:
         window.states[:], window.adjoints[:] = states, adjoints
         linear.update()
         return solution
+
+    def _cheaper_to_fit(self, spread: Array) -> Mask:
+        linear = self._linear
+        fitting = linear.residuals[-1] ** 2 / (2 + 2 * spread * self._window.precision[-1] ** 2)
+        return np.asarray((linear.weights[-1] < _REJECTED_BELOW) & (fitting < linear.penalties[-1]))
+
+    def _prior_prevails(self, rejected: Mask) -> bool:
+        """Whether the prior is stiffer than these readings' losses are concave, so they make no minimum.
+
+        The last sweep's variances are scaled back up by the most that any one sensor has shrunk them.
+        """
+        spread, linear = self._sweep.spread, self._linear
+        shrinkage = (1 + spread * linear.stiffness).prod(axis=0).max()
+        return bool(_MOST_CONCAVE * shrinkage * (spread * self._window.precision**2)[rejected].sum() < 1)
+
+    def _worth_fitting(self, rejected: Mask) -> Mask:
+        """A set of readings costs at least as much to fit as its dearest, and saves at most its penalties."""
+        costs = self._least_cost_of_fitting()
+        order = np.argsort(costs[rejected])
+        savings = self._linear.penalties[rejected][order].cumsum()
+        return np.asarray(costs < savings[costs[rejected][order] < savings].max(initial=0.0))
 
     def _least_cost_of_fitting(self) -> Array:
         """For each reading, what the arrival cost and the process noise alone charge for coming near it."""

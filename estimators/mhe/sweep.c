@@ -1,13 +1,23 @@
 /* The compiled twin of sweep_graph.py. sweep.py explains the method and the arrays.
- * N (states) and M (sensors) are defined ahead of this text, so that the loops unroll and vectorise. */
+ * Defined ahead of this text, so that the loops unroll: N states, M sensors, and the NONZEROS of a
+ * transition, whose row i has the entries from ROW_START[i] up to ROW_START[i + 1], each in its COLUMN. */
 
+#include <stdint.h>
 #include <string.h>
 
 #define JOSEPH_ABOVE 1e4
+#define LANES ((N + 3) / 4)
 #define EACH(i, count) for (int i = 0; i < (count); i++)
+#define EACH_LANE _Pragma("GCC unroll 12") EACH(l, LANES)
+#define IN_ROW(entry, i) for (int entry = ROW_START[i]; entry < ROW_START[(i) + 1]; entry++)
+#define INLINE static inline __attribute__((always_inline))
 
-typedef double Vector[N];
-typedef Vector Matrix[N];
+/* Vectors are padded with zeros to whole registers, which the compiler does not manage by itself. */
+typedef double Lane __attribute__((vector_size(32)));
+typedef union {
+    Lane lane[LANES];
+    double at[4 * LANES];
+} Vector;
 
 typedef struct {
     Vector cross;
@@ -15,107 +25,138 @@ typedef struct {
 } Update;
 
 typedef struct {
-    const Matrix *arrival_covariance;
-    const Vector *gaps, *process_variance;
-    const Matrix *transitions;
-    const Vector (*observations)[M];
-    const double (*force)[M], (*stiffness)[M];
-    const Vector *pin_force, *pin_stiffness;
-    Vector *step, *adjoints, *pin_reaction;
-    double (*spread)[M];
-    Matrix *covariances;
-    Vector *next_gap;
-    Matrix *next_covariance;
-    Update (*updates)[M + N];
+    Vector mean, covariance[N];
+    Update updates[M + N];
+} Stage;
+
+typedef struct {
+    const double (*arrival_covariance)[N], (*gaps)[N], (*process_variance)[N];
+    const double (*transitions)[NONZEROS], (*observations)[M][N], (*force)[M], (*stiffness)[M];
+    const double (*pin_force)[N], (*pin_stiffness)[N];
+    double (*step)[N], (*adjoints)[N], (*pin_reaction)[N], (*spread)[M];
+    double (*covariance)[N], *next_gap, (*next_covariance)[N];
+    char *workspace;
 } Arrays;
 
-static inline void add_scaled(double *restrict sum, const double *restrict term, double factor) {
-    EACH(i, N) sum[i] += factor * term[i];
+size_t workspace_bytes(int stages) { return stages * sizeof(Stage) + sizeof(Lane); }
+
+INLINE void load(Vector *to, const double *from) {
+    to->lane[LANES - 1] = (Lane){0};
+    memcpy(to, from, N * sizeof(double));
 }
 
-static inline double dot(const double *left, const double *right) {
-    double sum = 0;
-    EACH(i, N) sum += left[i] * right[i];
-    return sum;
+INLINE void store(double *to, const Vector *from) { memcpy(to, from, N * sizeof(double)); }
+
+INLINE void add_scaled(Vector *restrict sum, const Vector *restrict term, double factor) {
+    EACH_LANE sum->lane[l] += factor * term->lane[l];
 }
 
-/* sum += row * matrix. Jacobians are mostly zeros, which this skips. */
-static inline void add_product(double *restrict sum, const double *row, const Vector *restrict matrix) {
-    Vector total;
-    EACH(i, N) total[i] = sum[i];
-    EACH(j, N) if (row[j] != 0) add_scaled(total, matrix[j], row[j]);
-    EACH(i, N) sum[i] = total[i];
+INLINE double dot(const Vector *left, const Vector *right) {
+    Lane sum = {0};
+    EACH_LANE sum += left->lane[l] * right->lane[l];
+    return (sum[0] + sum[1]) + (sum[2] + sum[3]);
 }
 
-static void propagate(Vector *restrict after, const Vector *before, const Vector *transition) {
-    Matrix half = {{0}}, turned;
-    EACH(i, N) add_product(half[i], transition[i], before);
-    EACH(i, N) EACH(j, N) turned[i][j] = half[j][i];
-    memset(after, 0, sizeof(Matrix));
-    EACH(i, N) add_product(after[i], transition[i], turned);
-    EACH(i, N) EACH(j, i) after[i][j] = after[j][i] = (after[i][j] + after[j][i]) / 2;
+/* sum += row * matrix. A sensor's row is mostly zeros, which this skips. */
+INLINE void add_product(Vector *restrict sum, const Vector *row, const Vector *restrict matrix) {
+    Lane total[LANES];
+    EACH_LANE total[l] = sum->lane[l];
+    EACH(j, N) if (row->at[j] != 0) { EACH_LANE total[l] += row->at[j] * matrix[j].lane[l]; }
+    EACH_LANE sum->lane[l] = total[l];
 }
 
-static double absorb(Update *restrict update, double *restrict mean, Vector *restrict covariance,
-                     const double *row, double force, double stiffness) {
-    double *cross = update->cross;
-    memset(cross, 0, sizeof(Vector));
-    add_product(cross, row, covariance);
-    double spread = dot(row, cross);
+static void multiply(Vector *restrict product, const double *transition, const Vector *restrict matrix) {
+    EACH(i, N) {
+        Lane total[LANES];
+        EACH_LANE total[l] = (Lane){0};
+        IN_ROW(entry, i) { EACH_LANE total[l] += transition[entry] * matrix[COLUMN[entry]].lane[l]; }
+        EACH_LANE product[i].lane[l] = total[l];
+    }
+}
+
+static void predict(Stage *restrict after, const Stage *before, const double *transition, const double *noise) {
+    Vector turned[N], *covariance = after->covariance;
+    multiply(covariance, transition, before->covariance);
+    EACH(i, N) EACH_LANE {
+#define DOWN(j) (4 * l + j < N ? covariance[4 * l + j].at[i] : 0)
+        turned[i].lane[l] = (Lane){DOWN(0), DOWN(1), DOWN(2), DOWN(3)};
+    }
+    multiply(covariance, transition, turned);
+    EACH(i, N) {
+        EACH(j, i) covariance[j].at[i] = covariance[i].at[j];
+        covariance[i].at[i] += noise[i];
+        double sum = 0;
+        IN_ROW(entry, i) sum += transition[entry] * before->mean.at[COLUMN[entry]];
+        after->mean.at[i] += sum;
+    }
+}
+
+static double absorb(Stage *stage, Update *update, const Vector *row, double force, double stiffness) {
+    Vector cross = {0}, *covariance = stage->covariance;
+    add_product(&cross, row, covariance);
+    double spread = dot(row, &cross);
     if (spread < 0) spread = 0;
-    const double damping = 1 / (1 + stiffness * spread);
-    update->pull = (force - stiffness * dot(row, mean)) * damping;
-    update->softened = stiffness * damping;
-    add_scaled(mean, cross, update->pull);
+    const double damping = 1 / (1 + stiffness * spread), softened = stiffness * damping;
+    *update = (Update){cross, (force - stiffness * dot(row, &stage->mean)) * damping, softened};
+    add_scaled(&stage->mean, &cross, update->pull);
     if (stiffness == 0) return spread;
-    EACH(i, N) add_scaled(covariance[i], cross, -cross[i] * update->softened);
+    EACH(i, N) if (cross.at[i] != 0) add_scaled(&covariance[i], &cross, -cross.at[i] * softened);
     if (stiffness * spread > JOSEPH_ABOVE)
         EACH(i, N) {
-            const double lost = dot(covariance[i], row) - cross[i] * damping;
-            add_scaled(covariance[i], cross, -lost * update->softened);
+            const double lost = dot(&covariance[i], row) - cross.at[i] * damping;
+            add_scaled(&covariance[i], &cross, -lost * softened);
         }
     return spread;
 }
 
-static inline double reaction(const Update *update, const double *adjoint) {
-    return update->pull - update->softened * dot(update->cross, adjoint);
+static void forward(const Arrays *a, Stage *work, int k, int pinned) {
+    Stage *stage = &work[k];
+    load(&stage->mean, a->gaps[k]);
+    if (k == 0)
+        EACH(i, N) load(&stage->covariance[i], a->arrival_covariance[i]);
+    else
+        predict(stage, stage - 1, a->transitions[k - 1], a->process_variance[k]);
+    if (k == 1) {
+        store(a->next_gap, &stage->mean);
+        EACH(i, N) store(a->next_covariance[i], &stage->covariance[i]);
+    }
+    EACH(j, M) {
+        Vector row;
+        load(&row, a->observations[k][j]);
+        a->spread[k][j] = absorb(stage, &stage->updates[j], &row, a->force[k][j], a->stiffness[k][j]);
+    }
+    EACH(i, pinned ? N : 0) if (a->pin_stiffness[k][i] > 0) {
+        Vector unit = {0};
+        unit.at[i] = 1;
+        absorb(stage, &stage->updates[M + i], &unit, a->pin_force[k][i], a->pin_stiffness[k][i]);
+    }
+}
+
+INLINE double reaction(const Update *update, const Vector *adjoint) {
+    return update->pull - update->softened * dot(&update->cross, adjoint);
+}
+
+static void backward(const Arrays *a, Stage *stage, int k, int newest, int pinned) {
+    Vector adjoint = {0};
+    EACH(i, newest ? 0 : N)
+        IN_ROW(entry, i) adjoint.at[COLUMN[entry]] += a->transitions[k][entry] * a->adjoints[k + 1][i];
+    add_product(&stage->mean, &adjoint, stage->covariance);
+    store(a->step[k], &stage->mean);
+    for (int i = pinned ? N - 1 : -1; i >= 0; i--) {
+        a->pin_reaction[k][i] = a->pin_stiffness[k][i] > 0 ? reaction(&stage->updates[M + i], &adjoint) : 0;
+        adjoint.at[i] += a->pin_reaction[k][i];
+    }
+    for (int j = M - 1; j >= 0; j--) {
+        Vector row;
+        load(&row, a->observations[k][j]);
+        add_scaled(&adjoint, &row, reaction(&stage->updates[j], &adjoint));
+    }
+    store(a->adjoints[k], &adjoint);
 }
 
 void sweep(const Arrays *a, int stages, int pinned) {
-    EACH(k, stages) {
-        double *mean = a->step[k];
-        Vector *covariance = a->covariances[k];
-        memcpy(mean, a->gaps[k], sizeof(Vector));
-        if (k == 0) {
-            memcpy(covariance, a->arrival_covariance, sizeof(Matrix));
-        } else {
-            propagate(covariance, a->covariances[k - 1], a->transitions[k - 1]);
-            EACH(i, N) covariance[i][i] += a->process_variance[k][i];
-            EACH(j, N) EACH(i, N) mean[i] += a->transitions[k - 1][i][j] * a->step[k - 1][j];
-        }
-        if (k == 1) {
-            memcpy(a->next_gap, mean, sizeof(Vector));
-            memcpy(a->next_covariance, covariance, sizeof(Matrix));
-        }
-        EACH(j, M)
-            a->spread[k][j] = absorb(&a->updates[k][j], mean, covariance, a->observations[k][j],
-                                     a->force[k][j], a->stiffness[k][j]);
-        EACH(i, pinned ? N : 0) if (a->pin_stiffness[k][i] > 0) {
-            Vector unit = {0};
-            unit[i] = 1;
-            absorb(&a->updates[k][M + i], mean, covariance, unit, a->pin_force[k][i], a->pin_stiffness[k][i]);
-        }
-    }
-    for (int k = stages - 1; k >= 0; k--) {
-        double *adjoint = a->adjoints[k];
-        memset(adjoint, 0, sizeof(Vector));
-        if (k < stages - 1) add_product(adjoint, a->adjoints[k + 1], a->transitions[k]);
-        add_product(a->step[k], adjoint, a->covariances[k]);
-        for (int i = pinned ? N - 1 : -1; i >= 0; i--) {
-            a->pin_reaction[k][i] = a->pin_stiffness[k][i] > 0 ? reaction(&a->updates[k][M + i], adjoint) : 0;
-            adjoint[i] += a->pin_reaction[k][i];
-        }
-        for (int j = M - 1; j >= 0; j--)
-            add_scaled(adjoint, a->observations[k][j], reaction(&a->updates[k][j], adjoint));
-    }
+    Stage *work = (Stage *)(a->workspace + -(uintptr_t)a->workspace % sizeof(Lane));
+    EACH(k, stages) forward(a, work, k, pinned);
+    EACH(i, N) store(a->covariance[i], &work[stages - 1].covariance[i]);
+    for (int k = stages - 1; k >= 0; k--) backward(a, &work[k], k, k == stages - 1, pinned);
 }

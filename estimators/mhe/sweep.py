@@ -13,6 +13,7 @@ import functools
 from collections.abc import Callable
 from importlib import resources
 
+import casadi as ca
 import numpy as np
 
 from estimators.mhe.linearisation import Linearisation
@@ -34,27 +35,33 @@ class Sweep:
         """The force that each pin exerts at the solution."""
         self.spread = np.zeros((stages, sensors))
         """The variance of what each sensor measures, just before its reading is taken in."""
-        self.covariances = np.zeros((stages, size, size))
-        """Each stage's, given the readings up to it."""
+        self.covariance = np.zeros((size, size))
+        """The newest stage's."""
         self.next_gap, self.next_covariance = np.zeros(size), np.zeros((size, size))
         """The second stage given only what came before it: the arrival cost of the next window."""
 
         held = vars(window) | vars(linearisation) | vars(self)
         arguments, results = ([held[name] for name in names] for names in (INPUTS, OUTPUTS))
-        source = resources.files(__package__).joinpath("sweep.c").read_text()
-        source = f"#define N {size}\n#define M {sensors}\n{source}"
-        library = compiler.library(source) if compiler else None
+        library = compiler.library(_source(linearisation.pattern, sensors)) if compiler else None
         self.compiled = library is not None
         self._kernels: list[Callable[[], object]]
         if library is None:
             graphs = (sweep_graph(system, stages, pinned=pinned) for pinned in (False, True))
             self._kernels = [BoundCall(graph, arguments, results) for graph in graphs]
         else:
+            library.workspace_bytes.restype, library.sweep.restype = ctypes.c_size_t, None
             # In the order of `Arrays` in sweep.c, and kept here so that the pointers stay valid.
-            self._arrays = [*arguments, *results, np.zeros((stages, sensors + size, size + 2))]
+            self._arrays = [*arguments, *results, np.zeros(library.workspace_bytes(stages), np.uint8)]
             pointers = (ctypes.c_void_p * len(self._arrays))(*(array.ctypes.data for array in self._arrays))
-            library.sweep.restype = None
             self._kernels = [functools.partial(library.sweep, pointers, stages, pinned) for pinned in (0, 1)]
 
     def run(self, *, pinned: bool = False) -> None:
         self._kernels[pinned]()
+
+
+def _source(pattern: ca.Sparsity, sensors: int) -> str:
+    sizes = {"N": pattern.size1(), "M": sensors, "NONZEROS": pattern.nnz()}
+    indices = {"ROW_START": pattern.colind(), "COLUMN": pattern.row()}
+    lines = [f"#define {name} {size}" for name, size in sizes.items()]
+    lines += [f"static const int {name}[] = {{{', '.join(map(str, v))}}};" for name, v in indices.items()]
+    return "\n".join([*lines, resources.files(__package__).joinpath("sweep.c").read_text()])

@@ -22,7 +22,7 @@ INPUTS = (
     "pin_force",
     "pin_stiffness",
 )
-OUTPUTS = ("step", "adjoints", "pin_reaction", "spread", "covariances", "next_gap", "next_covariance")
+OUTPUTS = ("step", "adjoints", "pin_reaction", "spread", "covariance", "next_gap", "next_covariance")
 
 
 class _Updates(NamedTuple):
@@ -36,12 +36,20 @@ class _Updates(NamedTuple):
 def sweep_graph(system: System, stages: int, *, pinned: bool) -> ca.Function:
     """INPUTS -> OUTPUTS, each laid out as the NumPy array of that name."""
     size, sensors = len(system.states), len(system.sensors)
-    predict, carry_back = _transition_steps(system.advance.jac_sparsity(0, 0))
+    pattern = system.sparse_transition.sparsity_out(1)
+    predict, carry_back = _transition_steps(pattern)
     absorb, react = _reading_steps(system.select(system.measured).jac_sparsity(0, 0), pinned)
     arrival = ca.MX.sym("arrival", size, size)
-    blocks = [(size, 1), (size, 1), (size, size), (size, sensors), *[(sensors, 1)] * 2, *[(size, 1)] * 2]
+    per_state, per_sensor = ca.Sparsity.dense(size), ca.Sparsity.dense(sensors)
+    blocks = [
+        *[per_state] * 2,
+        pattern,
+        ca.Sparsity.dense(size, sensors),
+        *[per_sensor] * 2,
+        *[per_state] * 2,
+    ]
     counts = [stages - (name == "transitions") for name in INPUTS[1:]]
-    arguments = [ca.MX.sym("a", rows, width * n) for (rows, width), n in zip(blocks, counts, strict=True)]
+    arguments = [ca.MX.sym("a", ca.repmat(block, 1, n)) for block, n in zip(blocks, counts, strict=True)]
     gaps, variances, transitions, observations, *loads = (
         ca.horzsplit_n(argument, count) for argument, count in zip(arguments, counts, strict=True)
     )
@@ -66,21 +74,21 @@ def sweep_graph(system: System, stages: int, *, pinned: bool) -> ca.Function:
         backwards.append((step, adjoint, pin_reaction))
         if k:
             adjoint = carry_back(adjoint, transitions[k - 1])
-    staged = [*zip(*reversed(backwards), strict=True), spreads, covariances]
-    return ca.Function("sweep", [arrival, *arguments], [*(ca.horzcat(*v) for v in staged), *next_arrival])
+    staged = [*zip(*reversed(backwards), strict=True), spreads]
+    results = [*(ca.horzcat(*values) for values in staged), covariance, *next_arrival]
+    return ca.Function("sweep", [arrival, *arguments], results)
 
 
 def _transition_steps(pattern: ca.Sparsity) -> tuple[ca.Function, ca.Function]:
     size = pattern.size1()
     mean, gap, variance, adjoint = (ca.MX.sym(name, size) for name in ("mean", "gap", "variance", "adjoint"))
-    covariance, stored = ca.MX.sym("covariance", size, size), ca.MX.sym("transition", size, size)
-    turned = ca.project(stored, pattern.T)
+    covariance, turned = ca.MX.sym("covariance", size, size), ca.MX.sym("transition", pattern)
     half = ca.mac(covariance, turned, ca.MX.zeros(size, size))
     carried = ca.mac(half.T, turned, ca.densify(ca.diag(variance)))
     predicted = [ca.mac(mean.T, turned, gap.T).T, (carried + carried.T) * 0.5]
     return (
-        ca.Function("predict", [mean, covariance, stored, gap, variance], predicted),
-        ca.Function("carry_back", [adjoint, stored], [ca.mac(turned, adjoint, ca.MX.zeros(size))]),
+        ca.Function("predict", [mean, covariance, turned, gap, variance], predicted),
+        ca.Function("carry_back", [adjoint, turned], [ca.mac(turned, adjoint, ca.MX.zeros(size))]),
     )
 
 

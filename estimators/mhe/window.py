@@ -53,7 +53,7 @@ class Window:
         self.inputs[:] = self.mean_inputs[:] = sample.inputs
 
     def push(self, sample: Sample, arrival: Estimate) -> None:
-        """Drop the oldest stage, which `arrival` now sums up, and add `sample`, with the last state as a guess."""
+        """Drop the oldest stage, which `arrival` now sums up, and add `sample` at the last state."""
         for array in self._staged:
             array[:-1] = array[1:]
         self.arrival_mean[:], self.arrival_covariance[:] = arrival.mean, arrival.covariance

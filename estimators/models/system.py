@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from estimators.interface import Array, Estimate, Expression, Sample
+from estimators.interface import Array, Estimate, Sample
 from estimators.models.integration import Method, choose_integration, discretise, solved, symbols
 from estimators.models.model import Model, Variable
 
@@ -46,7 +46,9 @@ class System:
         self.noise_variance = np.array([state.noise**2 * period for state in self.states], dtype=float)
         self.usual_inputs = np.array([_usual(variable) for variable in model.inputs], dtype=float)
 
-        self.rate, self._variables, self._settled = self._continuous()
+        self.equations, self._settled = self._equations()
+        """(x, z, u) -> dx/dt, the algebraic residuals, and every variable of the model."""
+        self.rate, self._variables = self._with_algebraics_solved()
         starts = self._starts([sensor.usual for sensor in sensors])
         guesses = [
             _usual(s) if start is None else start for start, s in zip(starts, self.states, strict=True)
@@ -62,14 +64,14 @@ class System:
         )
         self.advance = discretise(self.rate, self.integration, self.scale)
         self.transition = with_jacobian("transition", self.advance)
+        self.sparse_transition = with_jacobian("transition", self.advance, dense=False)
         self.observation = with_jacobian("observation", self.select(self.measured))
 
     def select(self, names: Sequence[str]) -> ca.Function:
         """(x, u) -> the named variables."""
         position = {name: index for index, name in enumerate(self.model.variables)}
         x, u = symbols(self._variables)
-        everything = self._variables(x, u)
-        return ca.Function("select", [x, u], [ca.vertcat(*(everything[position[name]] for name in names))])
+        return ca.Function("select", [x, u], [self._variables(x, u)[[position[name] for name in names], 0]])
 
     def prior(self, inputs: Array, readings: Array) -> Estimate | None:
         """What is known before the first sample, or None while a reading that it needs is absent."""
@@ -98,27 +100,29 @@ class System:
         settled = self._settled(given, inputs).full().ravel()
         return np.asarray(np.clip(np.where(left_open, settled, given), self.lower, self.upper))
 
-    def _continuous(self) -> tuple[ca.Function, ca.Function, ca.Function]:
-        """Functions of (x, u): dx/dt, every variable of the model, and the settled state."""
+    def _equations(self) -> tuple[ca.Function, ca.Function]:
         model, count = self.model, len(self.model.states)
-        symbol = ca.MX if model.algebraics else ca.SX
-        x, u = symbol.sym("x", len(self.states)), symbol.sym("u", len(model.inputs))
+        x, z, u = (ca.SX.sym("a", len(group)) for group in (self.states, model.algebraics, model.inputs))
         own, estimated = ca.vertsplit(x, [0, count, len(self.states)])
         remaining = iter(ca.vertsplit(estimated))
-        p = ca.vertcat(symbol(0, 1), *(next(remaining) if v.estimated else v.value for v in model.parameters))
-        z = self._algebraics(own, u, p) if model.algebraics else symbol(0, 1)
-        rates, _, derived = model.equations(own, z, u, p)
+        p = ca.vertcat(ca.SX(0, 1), *(next(remaining) if v.estimated else v.value for v in model.parameters))
+        rates, residuals, derived = model.equations(own, z, u, p)
+        rates = ca.vertcat(rates, ca.SX.zeros(estimated.shape[0], 1))
         return (
-            ca.Function("rate", [x, u], [ca.vertcat(rates, symbol.zeros(estimated.shape[0], 1))]),
-            ca.Function("variables", [x, u], [ca.vertcat(own, z, u, p, derived)]),
+            ca.Function("equations", [x, z, u], [rates, residuals, ca.vertcat(own, z, u, p, derived)]),
             ca.Function("settled", [x, u], [ca.vertcat(model.settled(own, u, p), estimated)]),
         )
 
-    def _algebraics(self, states: Expression, inputs: Expression, parameters: Expression) -> Expression:
-        x, z, u, p = symbols(self.model.equations)
-        residual = ca.Function("residual", [z, ca.vertcat(x, u, p)], [self.model.equations(x, z, u, p)[1]])
-        guess = ca.DM([_usual(variable) for variable in self.model.algebraics])
-        return solved(residual, guess, ca.vertcat(states, inputs, parameters), far=True)
+    def _with_algebraics_solved(self) -> tuple[ca.Function, ca.Function]:
+        """Functions of (x, u): dx/dt, and every variable of the model."""
+        x, z, u = symbols(self.equations)
+        if self.model.algebraics:
+            residual = ca.Function("residual", [z, ca.vertcat(x, u)], [self.equations(x, z, u)[1]])
+            guess = ca.DM([_usual(variable) for variable in self.model.algebraics])
+            x, u = ca.MX.sym("x", x.numel()), ca.MX.sym("u", u.numel())
+            z = solved(residual, guess, ca.vertcat(x, u), far=True)
+        rates, _, variables = self.equations(x, z, u)
+        return ca.Function("rate", [x, u], [rates]), ca.Function("variables", [x, u], [variables])
 
 
 def _usual(variable: Variable) -> float:
@@ -128,9 +132,10 @@ def _usual(variable: Variable) -> float:
     return (lower + upper) / 2 if math.isfinite(upper - lower) else min(max(1.0, lower), upper)
 
 
-def with_jacobian(name: str, function: ca.Function) -> ca.Function:
-    """The function's value and its transposed Jacobian in the first argument, both dense."""
+def with_jacobian(name: str, function: ca.Function, *, dense: bool = True) -> ca.Function:
+    """The function's value and its transposed Jacobian in the first argument."""
     arguments = symbols(function)
     value = function(*arguments)
-    results = [ca.densify(value), ca.densify(ca.jacobian(value, arguments[0]).T)]
+    jacobian = ca.jacobian(value, arguments[0]).T
+    results = [ca.densify(value), ca.densify(jacobian) if dense else jacobian]
     return ca.Function(name, arguments, results, {"cse": function.is_a("SXFunction")})

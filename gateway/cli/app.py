@@ -1,6 +1,10 @@
 """The commands. Each imports what it needs when it runs, so that none pays for the others."""
 
+import contextlib
+import enum
+import importlib
 import io
+import math
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -20,6 +24,12 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+class Study(enum.StrEnum):
+    """Each is a module of `gateway.studies` with a function `study(report)`."""
+
+    LIU = "liu"
 
 
 def _finite_speed(speed: float) -> float:
@@ -142,6 +152,52 @@ def check(site: SitePath, overrides: Overrides = None) -> None:
     from gateway.site.site import load_site
 
     print("\n".join(describe(load_site(site, overrides or []))))
+
+
+@app.command()
+def study(
+    name: Annotated[Study, typer.Argument(metavar="NAME", help=f"One of: {', '.join(Study)}.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="For the tables and plots. Default: study-NAME.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, help="Noise seeds to average over.")] = 20,
+    overrides: Overrides = None,
+) -> None:
+    """Run a simulated study, print its figures beside the published ones, and draw its plots."""
+    exit_on_sigterm(_TERMINATED)
+    from gateway.studies.report import Report
+
+    report = Report(out or Path(f"study-{name}"), seeds, tuple(overrides or []))
+    importlib.import_module(f"gateway.studies.{name}").study(report)
+    print(f"The tables and plots are in {report.folder}", file=sys.stderr)
+
+
+@app.command()
+def example_nmpc(
+    site: SitePath,
+    target: Annotated[list[str], typer.Option(metavar="VARIABLE=VALUE", help="What to hold. Repeatable.")],
+    move: Annotated[list[str], typer.Option(metavar="INPUT", help="An input to move. Repeatable.")],
+    overrides: Overrides = None,
+    speed: Speed = 1.0,
+) -> None:
+    """Drive the simulated plant from a running daemon's tags, as an MPC would."""
+    exit_on_sigterm(0)
+    from gateway.example_nmpc.client import ControllerClient
+    from gateway.logs import logging_to_stderr
+    from gateway.site.site import load_site
+
+    targets = dict(map(_name_and_number, target))
+    client = ControllerClient(load_site(site, overrides or []), targets, list(dict.fromkeys(move)), speed)
+    with logging_to_stderr():
+        run_until_stopped(client.run)
+
+
+def _name_and_number(text: str) -> tuple[str, float]:
+    name, _, number = text.partition("=")
+    with contextlib.suppress(ValueError):
+        if math.isfinite(float(number)):
+            return name.strip(), float(number)
+    raise BadInput(f"--target {text}: write it as variable=number, such as C_B1_out=0.1")
 
 
 def run_app() -> None:

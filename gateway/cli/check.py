@@ -15,8 +15,10 @@ def describe(site: Site) -> Iterator[str]:
     config, system = site.config, site.system
     estimator = config.estimator
     primary = f"{estimator.kind}, {estimator.loss} loss"
+    if estimator.kind != "ekf":
+        primary += f", horizon {estimator.horizon}"
     if estimator.kind == "mhe":
-        primary += f", horizon {estimator.horizon}, {estimator.backend} back end"
+        primary += f", {estimator.backend} back end"
     rows = {
         "Timing": f"every {config.period:g} s, within {config.deadline:g} s",
         "States": _names(state.name for state in system.model.states),

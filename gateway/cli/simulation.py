@@ -16,9 +16,10 @@ from gateway.site.site import Site
 
 
 def serve(site: Site, scenario: Scenario, speed: float) -> None:
-    server = PlantServer(site, truth_columns(site))
+    plant = Plant(site, scenario)
+    server = PlantServer(site, plant)
     with logging_to_stderr():
-        run_until_stopped(lambda: server.serve(Plant(site, scenario).rows(), speed))
+        run_until_stopped(lambda: server.serve(plant.rows(), speed))
 
 
 def play(site: Site, data: Path, speed: float) -> None:

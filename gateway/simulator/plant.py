@@ -46,19 +46,31 @@ class Plant:
         self._truth_columns = truth_columns(site)
         self._advance = Evaluator(system.advance)
         self._truth = Evaluator(system.select(list(self._truth_columns.values())))
+        self._inputs = system.usual_inputs.copy()
         self._refilling: dict[Refill, tuple[float, float]] = {}
         """The end and the rate of each refill under way."""
+
+    @property
+    def inputs(self) -> dict[str, float]:
+        return dict(zip(self._input_index, self._inputs.tolist(), strict=True))
+
+    def set_input(self, name: str, value: float) -> None:
+        """From the next row on. A value outside the input's range is ignored."""
+        lowest, highest = self._system.model.variables[name].bounds
+        if math.isfinite(value) and lowest <= value <= highest:
+            self._inputs[self._input_index[name]] = value
 
     def rows(self) -> Iterator[Row]:
         """One row a period, for ever: every input and sensor, and the truth."""
         system, period = self._system, self._system.period
-        inputs, state = system.usual_inputs.copy(), system.usual_state.copy()
+        state = system.usual_state.copy()
         for step in itertools.count():
             time = round(step * period, 9)
             for event in self._scenario.events:
                 if isinstance(event, SetPoint) and self._due(event.at, time):
-                    inputs[self._input_index[event.input]] = event.value
-            self._manage_refills(time, state, inputs)
+                    self._inputs[self._input_index[event.input]] = event.value
+            self._manage_refills(time, state, self._inputs)
+            inputs = self._inputs.copy()
             factors = self._upset_factors(time)
             yield self._row(time, state * factors, inputs)
 
@@ -104,7 +116,7 @@ class Plant:
             inputs[self._input_index[refill.signal]] = float(refill in self._refilling)
 
     def _row(self, time: float, state: Array, inputs: Array) -> Row:
-        values = dict(zip(self._input_index, inputs.tolist(), strict=True))
+        values = self.inputs
         truth = dict(zip(self._truth_columns, self._truth(state, inputs)[0].tolist(), strict=True))
         shaken = {refill.hopper: refill.sigma for refill in self._refilling}
         for sensor in self._system.sensors:

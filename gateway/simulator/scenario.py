@@ -86,7 +86,7 @@ def load_scenario(site: Site, name: str | None) -> Scenario:
     """`name` is a file, one in `scenarios/` beside the site, or a shipped one. None is a quiet plant."""
     if name is None:
         return Scenario(format=1)
-    folders = (shipped_folder(), site.path.parent)
+    folders = (shipped_folder(), shipped_folder() / "studies", site.path.parent)
     known = {path.stem: path for folder in folders for path in sorted(folder.glob("scenarios/*.toml"))}
     if name not in known and not name.endswith(".toml") and "/" not in name:
         raise BadInput(f"--scenario {name}: is not a scenario; {suggestion(name, known)}")

@@ -15,10 +15,12 @@ from gateway.errors import BadInput
 from gateway.historian.recording import Row
 from gateway.opcua.listener import data_value, listening, new_server
 from gateway.opcua.nodes import resolve
+from gateway.simulator.plant import Plant, truth_columns
 from gateway.site.site import Site
 from gateway.site.values import is_loopback
 
 TIME_TAG = "Simulation.Time"
+SET_POINT_PREFIX = "SetPoint."
 
 log = structlog.get_logger()
 
@@ -36,10 +38,13 @@ class _Tag:
 
 
 class PlantServer:
-    """`extras` are further values in the rows, served by the first source under their own names."""
+    """With the `plant` that makes the rows, the first source also has its truth and a set-point per input."""
 
-    def __init__(self, site: Site, extras: Iterable[str] = ()) -> None:
-        self._site, self._extras = site, [*extras, TIME_TAG]
+    def __init__(self, site: Site, plant: Plant | None = None) -> None:
+        self._site, self._plant = site, plant
+        self._extras = [*(truth_columns(site) if plant else ()), TIME_TAG]
+        self._set_points: dict[str, tuple[_Tag, float]] = {}
+        """Each with the value that we last gave it, so that a client's write can be told."""
         self._servers: dict[str, Server] = {}
         self._tags: dict[str, _Tag] = {}
         for name, source in site.config.sources.items():
@@ -70,8 +75,19 @@ class PlantServer:
                 silent = {name: math.nan for name, at in read_at.items() if row.time - at > 0.98 * period}
                 for name, value in (silent | row.values | {TIME_TAG: row.time}).items():
                     await self._tags[name].write(value, measured)
+                await self._follow_set_points()
             await asyncio.sleep(period / speed)  # lets the last row be sampled
             log.info("the recording has ended")
+
+    async def _follow_set_points(self) -> None:
+        if self._plant is None:
+            return
+        for name, (tag, served) in self._set_points.items():
+            found = tag.server.read_attribute_value(tag.node_id).Value
+            if found and isinstance(found.Value, float) and found.Value != served:
+                self._plant.set_input(name, found.Value)
+            self._set_points[name] = (tag, value := self._plant.inputs[name])
+            await tag.write(value, None)
 
     async def _create_tags(self) -> None:
         site, variables = self._site, self._site.system.model.variables
@@ -82,6 +98,12 @@ class PlantServer:
             self._tags[name] = await self._tag(None, f"s={name}", name)
         for tag in self._tags.values():
             await tag.write(math.nan, None, "BadWaitingForInitialData")
+
+        for name, value in self._plant.inputs.items() if self._plant else ():
+            tag = await self._tag(None, f"s={SET_POINT_PREFIX}{name}", SET_POINT_PREFIX + name)
+            await tag.server.get_node(tag.node_id).set_writable()
+            await tag.write(value, None)
+            self._set_points[name] = (tag, value)
 
         write_back = site.config.write_back
         for node in [*site.writes.values(), write_back.valid, write_back.heartbeat] if site.writes else []:

@@ -80,14 +80,15 @@ class FallbackTable(_LossTable):
 
 
 class EstimatorTable(_LossTable):
-    """These keys are MHE's. A filter ignores them, so that `kind` alone switches between the two."""
+    """These keys are MHE's. A filter ignores them, so that `kind` alone switches between them."""
 
-    kind: Literal["mhe", "ekf"] = "mhe"
+    kind: Literal["mhe", "ekf", "pyomo"] = "mhe"
     horizon: Annotated[int, Field(ge=1, le=1000)] = 10
     backend: Literal["fast", "ipopt"] = "fast"
     compile: bool = True
     tolerance: Annotated[float, Field(ge=1e-8, le=1)] = 1e-3
     max_iterations: Annotated[int, Field(ge=1, le=10_000)] = 100
+    regularise: Literal["all", "unmeasured"] = "all"
 
 
 class FlagsTable(Table):

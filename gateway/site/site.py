@@ -20,7 +20,7 @@ from estimators.native.compiler import Compiler
 from gateway.site import references
 from gateway.site.documents import Problem, Table, read_document, report, validate
 from gateway.site.model_schema import ModelTable
-from gateway.site.schema import SiteTable, TagTable
+from gateway.site.schema import EstimatorTable, SiteTable, TagTable
 
 _BAD_AFTER_SECONDS = 30.0
 _BAD_AFTER_PERIODS = 5
@@ -59,6 +59,8 @@ class Site:
         loss = Loss(table.loss, table.loss_constant)
         if table.kind == "ekf":
             return functools.partial(ExtendedKalmanFilter, self.system, loss)
+        if table.kind == "pyomo":
+            return functools.partial(_collocation, self.system, loss, table)
         return functools.partial(
             MovingHorizonEstimator,
             self.system,
@@ -85,6 +87,14 @@ class Site:
             return None
 
 
+def _collocation(system: System, loss: Loss, table: EstimatorTable) -> Estimator:
+    from estimators.collocation.estimator import CollocationEstimator
+
+    return CollocationEstimator(
+        system, loss, table.horizon, hold_all=table.regularise == "all", max_iterations=table.max_iterations
+    )
+
+
 class _ModelAlone(Table):
     model: ModelTable
 
@@ -97,11 +107,19 @@ def shipped_folder() -> Path:
     )
 
 
+def shipped_sites() -> dict[str, Path]:
+    """By name. A study's site also goes by `studies/<name>`."""
+    folder = shipped_folder()
+    sites = {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    for path in sorted(folder.glob("studies/*.toml")):
+        sites |= {path.stem: path, f"studies/{path.stem}": path}
+    return sites
+
+
 def load_site(path: Path, overrides: Sequence[str] = ()) -> Site:
-    """Raises `BadInput` with every fault of the file. A bare name with no such file is a shipped site."""
-    if not os.path.exists(path) and len(path.parts) == 1 and not path.suffix:  # noqa: PTH110 - never raises
-        shipped = shipped_folder() / f"{path}.toml"
-        path = shipped if os.path.exists(shipped) else path  # noqa: PTH110
+    """Raises `BadInput` with every fault of the file. A name with no such file may be a shipped site."""
+    if not os.path.exists(path):  # noqa: PTH110 - never raises
+        path = shipped_sites().get(str(path), path)
     document = read_document(path, overrides)
     config, problems = validate(SiteTable, document)
     problems += references.within_site(document)

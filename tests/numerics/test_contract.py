@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from estimators.collocation.estimator import CollocationEstimator
 from estimators.filters.ekf import ExtendedKalmanFilter
 from estimators.interface import Failure
 from estimators.losses import Loss
@@ -15,10 +16,12 @@ from tests.numerics import plants
 from tests.numerics.plants import deviations, estimates, means, run_of, samples_of, state, typed
 
 
-@pytest.fixture(params=["ekf", "mhe-compiled", "mhe-interpreted", "mhe-ipopt"])
+@pytest.fixture(params=["ekf", "mhe-compiled", "mhe-interpreted", "mhe-ipopt", "pyomo"])
 def make(request):
     if request.param == "ekf":
         return functools.partial(ExtendedKalmanFilter, loss=Loss("welsch"))
+    if request.param == "pyomo":
+        return functools.partial(CollocationEstimator, loss=Loss("welsch"), horizon=4)
     compiler = request.getfixturevalue("compiler") if request.param == "mhe-compiled" else None
     backend = "ipopt" if request.param == "mhe-ipopt" else "fast"
     return functools.partial(

@@ -1,0 +1,1 @@
+"""Simulated studies that set our figures beside published ones. `softsensor study` runs them."""

@@ -1,0 +1,77 @@
+"""Simulated runs through the daemon's own cycle, and many of them at once."""
+
+import functools
+import itertools
+import multiprocessing
+import os
+import signal
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from rich.console import Console
+from rich.progress import track
+
+from estimators.interface import Array
+from gateway.cycle.result import Result
+from gateway.historian.recording import Row
+from gateway.historian.replay import replay
+from gateway.simulator.plant import Plant
+from gateway.simulator.scenario import Scenario
+from gateway.site.site import Site, load_site, shipped_sites
+
+_Key = TypeVar("_Key", bound=Hashable)
+_Outcome = TypeVar("_Outcome")
+
+
+@dataclass(frozen=True)
+class Run:
+    rows: Sequence[Row]
+    results: Sequence[Result]
+
+    def column(self, name: str) -> Array:
+        return np.array([row.values.get(name, np.nan) for row in self.rows])
+
+    def estimate(self, name: str) -> Array:
+        return np.array([result.outputs[name].value for result in self.results])
+
+    def error(self, name: str) -> Array:
+        return self.estimate(name) - self.column(f"true.{name}")
+
+
+@functools.lru_cache(maxsize=16)
+def shipped_site(name: str, *overrides: str) -> Site:
+    return load_site(Path(shipped_sites()[name]), overrides)
+
+
+def run_of(site: Site, scenario: Scenario, react: Callable[[Plant, Result], None] | None = None) -> Run:
+    """The estimator is given the rows' inputs and readings only. `react` may steer the plant."""
+    plant, results = Plant(site, scenario), []
+    rows, kept = itertools.tee(itertools.takewhile(lambda row: row.time < scenario.duration, plant.rows()))
+    for _, result in replay(site, rows):
+        results.append(result)
+        if react:
+            react(plant, result)
+    return Run(list(kept), results)
+
+
+def in_parallel(label: str, jobs: Mapping[_Key, Callable[[], _Outcome]]) -> dict[_Key, _Outcome]:
+    """Each job's outcome, from a process per core. Jobs must pickle."""
+    console = Console(stderr=True)
+    cores = min(len(os.sched_getaffinity(0)), len(jobs))
+    with multiprocessing.get_context("fork").Pool(cores, _leave_interrupts_to_the_parent) as pool:
+        outcomes: Iterator[_Outcome] = pool.imap(_call, jobs.values())
+        shown: Iterable[_Outcome] = track(
+            outcomes, label, len(jobs), console=console, transient=True, disable=not console.is_terminal
+        )
+        return dict(zip(jobs, shown, strict=True))
+
+
+def _leave_interrupts_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _call(job: Callable[[], _Outcome]) -> _Outcome:
+    return job()
