@@ -1,6 +1,6 @@
 """What every estimator takes and returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -53,6 +53,9 @@ class Estimator(Protocol):
 
     def step(self, sample: Sample) -> Estimate | Failure:
         """Estimate the state at the instant of `sample`."""
+
+    def amend(self, samples: Sequence[Sample]) -> bool:
+        """Replace its latest samples by these. False, with nothing changed, if it does not keep that many."""
 
     def save(self) -> dict[str, Array]:
         """A copy of everything that later steps depend on."""

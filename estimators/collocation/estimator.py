@@ -1,6 +1,6 @@
 """The estimator of Liu et al. (2018) as published: no arrival cost and no disturbance."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import casadi as ca
@@ -57,6 +57,9 @@ class CollocationEstimator:
     def reset(self, estimate: Estimate) -> None:
         self._filtered = self._arrival = estimate
         self._empty = True
+
+    def amend(self, samples: Sequence[Sample]) -> bool:
+        return False
 
     def save(self) -> dict[str, Array]:
         own = {"mean": self._filtered.mean, "covariance": self._filtered.covariance}

@@ -14,6 +14,7 @@ class FlagSettings:
     raise_above: float = 2.0
     clear_below: float = 1.0
     evidence: float = 4.0
+    outlier_above: float = 6.0
 
 
 class GrossErrorMonitor:
@@ -22,12 +23,13 @@ class GrossErrorMonitor:
     Whatever a residual exceeds `raise_above` by adds up, and the flag rises when the sum reaches `evidence`:
     by default one reading of 6 sigmas, two of 4 or four of 3. The flag then stays until the residuals have
     fallen short of `clear_below` by as much in sum, so a bias between the two levels cannot make it chatter.
+    A reading beyond `outlier_above` is flagged by itself.
     """
 
     def __init__(self, settings: FlagSettings) -> None:
         self._settings = settings
         self._too_high = self._too_low = 0.0
-        self.flagged = False
+        self._lasting = self.flagged = False
         self.bias = 0.0
         """Reading less estimate, smoothed, in the sensor's unit."""
 
@@ -37,11 +39,12 @@ class GrossErrorMonitor:
         if math.isnan(score) or math.isinf(residual):
             return
         settings, was_flagged = self._settings, self.flagged
-        allowance = settings.clear_below if was_flagged else settings.raise_above
+        allowance = settings.clear_below if self._lasting else settings.raise_above
         self._too_high = min(max(self._too_high + score - allowance, 0.0), settings.evidence)
         self._too_low = min(max(self._too_low - score - allowance, 0.0), settings.evidence)
         evidence = max(self._too_high, self._too_low)
-        self.flagged = evidence > 0 if was_flagged else evidence >= settings.evidence
+        self._lasting = evidence > 0 if self._lasting else evidence >= settings.evidence
+        self.flagged = self._lasting or abs(score) > settings.outlier_above
 
         if self.flagged != was_flagged:
             self.bias = residual

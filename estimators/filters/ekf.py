@@ -1,7 +1,7 @@
 """A robust extended Kalman filter."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import casadi as ca
 import numpy as np
@@ -32,6 +32,9 @@ class ExtendedKalmanFilter:
 
     def reset(self, estimate: Estimate) -> None:
         self._estimate = estimate
+
+    def amend(self, samples: Sequence[Sample]) -> bool:
+        return False
 
     def save(self) -> dict[str, Array]:
         return {"mean": self._estimate.mean.copy(), "covariance": self._estimate.covariance.copy()}

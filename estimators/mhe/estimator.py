@@ -1,6 +1,6 @@
 """Robust moving horizon estimation (Liu et al. 2018, equation 2) with a filtering arrival cost."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -50,6 +50,13 @@ class MovingHorizonEstimator:
 
     def reset(self, estimate: Estimate) -> None:
         self._arrival, self._covariance, self._empty = estimate, estimate.covariance, True
+        self._amended = 0
+
+    def amend(self, samples: Sequence[Sample]) -> bool:
+        if self._empty or not self.window.amend(samples):
+            return False
+        self._amended = len(samples)
+        return True
 
     def save(self) -> dict[str, Array]:
         arrival = {"next_mean": self._arrival.mean.copy(), "next_covariance": self._arrival.covariance.copy()}
@@ -74,6 +81,7 @@ class MovingHorizonEstimator:
         window.push(sample, self._arrival)
         self._linear.extend()
 
+        fresh, self._amended = 1 + self._amended, 0
         self._fast.prepare()
         if self._starts:
             self._starts.admit_newest(self._covariance)
@@ -81,6 +89,6 @@ class MovingHorizonEstimator:
         if isinstance(solution, Failure):
             return solution
         if self._starts:
-            solution = self._starts.reconsider(solution, self._solve)
+            solution = self._starts.reconsider(solution, self._solve, fresh)
         self._arrival, self._covariance = solution.next_arrival, solution.estimate.covariance
         return solution.estimate

@@ -46,20 +46,20 @@ class Starts:
             linear.soften(widths)
             self._fast.leap()
 
-    def reconsider(self, solution: Solution, solve: Callable[[], Solution | Failure]) -> Solution:
+    def reconsider(self, solution: Solution, solve: Callable[[], Solution | Failure], fresh: int) -> Solution:
         """If rejected readings might fit together, solve again from a convex loss and keep the better.
 
         The loss starts wide enough to be a parabola for those readings and narrows step by step. Only a
-        newly rejected reading can add to a rival's case, so without one there is nothing to do.
+        newly rejected reading can add to a rival's case, so there must be one in the `fresh` newest stages.
         """
         window, linear = self._window, self._linear
-        if linear.weights[-1].min() >= _REJECTED_BELOW:
+        if linear.weights[-fresh:].min() >= _REJECTED_BELOW:
             return solution
         rejected = linear.weights < _REJECTED_BELOW
         if self._prior_prevails(rejected):
             return solution
         plausible = self._worth_fitting(rejected)
-        if not (rejected & plausible)[-1].any():
+        if not (rejected & plausible)[-fresh:].any():
             return solution
 
         states, adjoints = window.states.copy(), window.adjoints.copy()

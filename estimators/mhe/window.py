@@ -10,7 +10,7 @@ The window always has its full length. Until enough samples have come, the oldes
 time passes in them, and they have no noise and no readings.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -34,6 +34,8 @@ class Window:
         """1/sigma, and zero for an absent reading."""
         self.arrival_mean = np.zeros(size)
         self.arrival_covariance = np.zeros((size, size))
+        self.filled = np.zeros(1)
+        """How many samples have come since `fill`."""
         self._staged = (
             self.states,
             self.adjoints,
@@ -47,7 +49,7 @@ class Window:
 
     def fill(self, estimate: Estimate, sample: Sample) -> None:
         """Make every stage padding at `estimate`, with inputs at which the model is known to be defined."""
-        for array in self._staged:
+        for array in (*self._staged, self.filled):
             array.fill(0.0)
         self.states[:] = estimate.mean
         self.inputs[:] = self.mean_inputs[:] = sample.inputs
@@ -57,12 +59,25 @@ class Window:
         for array in self._staged:
             array[:-1] = array[1:]
         self.arrival_mean[:], self.arrival_covariance[:] = arrival.mean, arrival.covariance
-        present = np.isfinite(sample.readings)
         self.adjoints[-1] = 0.0
         self.elapsed[-1], self.mean_inputs[-1] = sample.elapsed, sample.mean_inputs
-        self.process_variance[-1], self.inputs[-1] = sample.process_variance, sample.inputs
-        self.readings[-1] = np.where(present, sample.readings, 0.0)
-        self.precision[-1] = present / sample.sigmas
+        self.inputs[-1] = sample.inputs
+        self.filled += 1
+        self._set_noise_and_readings(-1, sample)
+
+    def amend(self, samples: Sequence[Sample]) -> bool:
+        """Revise the newest stages, unless one of them is padding or is about to be dropped."""
+        if len(samples) > min(self.filled[0], len(self.states) - 1):
+            return False
+        for stage, sample in enumerate(samples, start=-len(samples)):
+            self._set_noise_and_readings(stage, sample)
+        return True
+
+    def _set_noise_and_readings(self, stage: int, sample: Sample) -> None:
+        present = np.isfinite(sample.readings)
+        self.process_variance[stage] = sample.process_variance
+        self.readings[stage] = np.where(present, sample.readings, 0.0)
+        self.precision[stage] = present / sample.sigmas
 
     def disturbances(self) -> Array:
         """How far each stage lies from its prediction, according to the adjoints."""

@@ -7,7 +7,7 @@ import graphlib
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import casadi as ca
@@ -74,7 +74,7 @@ def feeding_blending(
     for name in order:
         merged = _Stream(*map(sum, zip(*inlets[name], strict=True)))
         inlets[blenders[name].into].append(line.add_blender(name, blenders[name], merged))
-    return line.builder.build(line.outputs, line.refills)
+    return replace(line.builder.build(line.outputs), refills=tuple(line.refills), holdups=tuple(line.holdups))
 
 
 def _downstream_order(feeders: Mapping[str, Feeder], blenders: Mapping[str, Blender]) -> list[str]:
@@ -106,6 +106,7 @@ class _Line:
         self.builder = ModelBuilder()
         self.outputs: list[str] = []
         self.refills: list[Refill] = []
+        self.holdups: list[str] = []
         self._inputs = inputs
 
     def add_feeder(self, name: str, feeder: Feeder) -> _Stream:
@@ -151,6 +152,7 @@ class _Line:
             concentration = builder.state(Variable(c, "kg/kg", None, _FRACTION, _FRACTION, *share_doubt))
             fill = ca.fmax(mass * (1 / usual), 1e-9)
             outflow = discharge * fill * fill ** (gamma - 1)  # a square root at the paper's 1.5
+            self.holdups.append(m)
             builder.rates[m] = total - outflow
             builder.rates[c] = (key_component - total * concentration) / ca.fmax(mass, _LEAST_MIXED * usual)
             builder.settled |= {m: settled_mass, c: settled_concentration}

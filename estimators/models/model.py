@@ -44,11 +44,15 @@ class Variable:
     start_from: str | None = None
     """The sensor, or the measured variable, whose first reading replaces `value`."""
     boolean: bool = False
+    jump: float = 0.0
+    """The standard deviation of a sudden change that nothing announces."""
+    jump_sign: int = 0
+    """1 if a state can only jump up, and -1 if only down."""
 
     @property
     def estimated(self) -> bool:
         """Whether a parameter is carried along with the states."""
-        return self.sigma > 0 or self.noise > 0 or self.start_from is not None
+        return self.sigma > 0 or self.noise > 0 or self.jump > 0 or self.start_from is not None
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,8 @@ class Model:
     outputs: tuple[str, ...]
     """The variables that are published without being asked for."""
     refills: tuple[Refill, ...] = ()
+    holdups: tuple[str, ...] = ()
+    """The states that are all at their lower bounds if the line starts empty."""
 
     @property
     def variables(self) -> dict[str, Variable]:
@@ -123,7 +129,7 @@ class ModelBuilder:
     def derive(self, variable: Variable, expression: Expression) -> Expression:
         return self._add(self._derived, variable, ca.SX(expression))
 
-    def build(self, outputs: Sequence[str], refills: Sequence[Refill] = ()) -> Model:
+    def build(self, outputs: Sequence[str]) -> Model:
         groups = (self._states, self._algebraics, self._inputs, self._parameters, self._derived)
         x, z, u, p, derived = (_column(group, self.expressions) for group in groups)
         rates, residuals = _column(self._states, self.rates), _column(self._algebraics, self.residuals)
@@ -138,7 +144,6 @@ class ModelBuilder:
                 "settled", [x, u, p], [_column(self._states, self.expressions | self.settled)]
             ),
             outputs=tuple(outputs),
-            refills=tuple(refills),
         )
 
     def _add(self, group: list[Variable], variable: Variable, expression: Expression) -> Expression:

@@ -19,6 +19,8 @@ class Sensor:
     sigma: float
     usual: float = math.nan
     """A typical reading, if one is known."""
+    may_drift: bool = False
+    may_shift: bool = False
 
 
 class System:

@@ -44,13 +44,12 @@ class BoundCall:
 class Evaluator:
     """A function with arrays of its own. Each call overwrites the previous call's results.
 
-    A matrix result comes out transposed, since CasADi stores by column and NumPy by row.
+    A matrix goes in and comes out transposed, since CasADi stores by column and NumPy by row.
     """
 
     def __init__(self, function: ca.Function) -> None:
-        arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        shapes = [function.size_out(i) for i in range(function.n_out())]
-        results = [np.zeros(rows if columns == 1 else (columns, rows)) for rows, columns in shapes]
+        arguments = [_array(*function.size_in(i)) for i in range(function.n_in())]
+        results = [_array(*function.size_out(i)) for i in range(function.n_out())]
         self._call = BoundCall(function, arguments, results)
 
     def __call__(self, *values: Array | float) -> Sequence[Array]:
@@ -58,3 +57,7 @@ class Evaluator:
             argument[:] = value
         self._call()
         return self._call.results
+
+
+def _array(rows: int, columns: int) -> Array:
+    return np.zeros(rows if columns == 1 else (columns, rows))

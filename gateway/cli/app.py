@@ -30,6 +30,7 @@ class Study(enum.StrEnum):
     """Each is a module of `gateway.studies` with a function `study(report)`."""
 
     LIU = "liu"
+    FAULTS = "faults"
 
 
 def _finite_speed(speed: float) -> float:

@@ -47,8 +47,9 @@ def _trial(site: Site) -> str | None:
     system, cycle, estimator = site.system, Cycle(site), site.fallback()
     inputs = system.usual_inputs
     readings = system.observation(system.usual_state, inputs)[0].full().ravel()
+    standing = np.ones(len(readings), dtype=bool)
     for _ in range(2):
-        request = cycle.begin(Snapshot(inputs, inputs, True, readings, np.zeros_like(readings)))
+        request = cycle.begin(Snapshot(inputs, inputs, True, readings, 0 * readings, standing, ~standing))
         result = cycle.finish(None if request is None else answer(estimator, request))
         if result.warning:
             return result.warning

@@ -21,7 +21,7 @@ def replay_file(site: Site, data: Path, out: Path) -> None:
     warnings: Counter[str] = Counter()
     console = Console(stderr=True)
     with (
-        open_recording(data, list(site.tags), site.config.period) as recording,
+        open_recording(data, site) as recording,
         csv_writer(out, [data, site.path]) as write_row,
         Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
     ):

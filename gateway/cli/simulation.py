@@ -1,16 +1,17 @@
 """The three uses of `simulate`."""
 
 import itertools
+import math
 import sys
 from pathlib import Path
 
 from gateway.cli.signals import run_until_stopped
 from gateway.errors import BadInput
-from gateway.historian.recording import open_recording
+from gateway.historian.recording import TIME_SUFFIX, open_recording
 from gateway.historian.writing import cell, csv_writer
 from gateway.logs import logging_to_stderr
 from gateway.simulator.plant import Plant, truth_columns
-from gateway.simulator.scenario import Scenario
+from gateway.simulator.scenario import Late, Scenario
 from gateway.simulator.server import PlantServer
 from gateway.site.site import Site
 
@@ -23,25 +24,32 @@ def serve(site: Site, scenario: Scenario, speed: float) -> None:
 
 
 def play(site: Site, data: Path, speed: float) -> None:
-    server, layout = PlantServer(site), (list(site.tags), site.config.period)
+    server = PlantServer(site)
     # Read it through first, so that a faulty line is reported now and not an hour into the playing.
-    with open_recording(data, *layout) as recording:
+    with open_recording(data, site) as recording:
         if not data.is_file():
             raise BadInput(f"{data}: is not a regular file; save the data to one, as it is read twice")
         for _ in recording.rows():
             pass
         for remark in recording.remarks():
             print(remark, file=sys.stderr)
-    with open_recording(data, *layout) as recording, logging_to_stderr():
+    with open_recording(data, site) as recording, logging_to_stderr():
         run_until_stopped(lambda: server.serve(recording.rows(), speed))
 
 
 def record(site: Site, scenario: Scenario, out: Path) -> None:
     columns = [*site.tags, *truth_columns(site)]
+    stamped = [*dict.fromkeys(e.sensor for e in scenario.events if isinstance(e, Late)), *site.config.labs]
     with csv_writer(out, [site.path]) as write_row:
-        write_row(["time", *columns])
+        write_row(["time", *columns, *(name + TIME_SUFFIX for name in stamped)])
         for row in itertools.takewhile(
             lambda row: row.time < scenario.duration, Plant(site, scenario).rows()
         ):
-            write_row([cell(row.time), *(cell(row.values[name]) for name in columns)])
+            values = [_recorded(row.values[name]) if name in row.values else "" for name in columns]
+            write_row([cell(row.time), *values, *(cell(row.times.get(name, math.nan)) for name in stamped)])
     print(f"Wrote {scenario.duration:g} s of simulated data to {out}", file=sys.stderr)
+
+
+def _recorded(value: float) -> str:
+    """An empty cell means that there is no new value."""
+    return cell(value) or "NaN"

@@ -63,6 +63,11 @@ class Conditioner:
         readings = self._brought_up_to_date(snapshot, state, mean_inputs)
         return Sample(elapsed, mean_inputs, variance, snapshot.inputs, readings, sigmas)
 
+    def slopes(self, state: Array, inputs: Array) -> Array:
+        """How fast each measured variable changes, per second."""
+        slopes = self._slopes(state, inputs)[0]
+        return np.where(np.isfinite(slopes), slopes, 0.0)
+
     def note_unestimated(self) -> None:
         """The estimate has stood still for a period, so the next sample must doubt it."""
         self._blind_samples += 1
@@ -74,5 +79,4 @@ class Conditioner:
         """
         if not snapshot.ages.any():
             return snapshot.readings
-        change = self._slopes(state, inputs)[0] * snapshot.ages
-        return snapshot.readings + np.where(np.isfinite(change), change, 0.0)
+        return snapshot.readings + self.slopes(state, inputs) * snapshot.ages

@@ -1,21 +1,25 @@
 """One period's work: `begin` with a snapshot, have the primary answer the request, then `finish`.
 
 The caller decides where the primary runs and how long to wait for it. The fallback runs here on every
-sample, always from the last published estimate. Whenever that estimate is not the primary's own, the
-request carries it as an anchor, so the primary holds nothing that cannot be given to it again.
+sample, always from the last published estimate. Each request carries that estimate as an anchor, so the
+primary holds nothing that cannot be given to it again.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from time import perf_counter
 
 import numpy as np
 
-from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor
 from estimators.diagnosis.witnesses import Witnesses
-from estimators.interface import Estimate, Failure, Mask, Sample
+from estimators.interface import Array, Estimate, Failure
 from gateway.cycle.conditioning import Conditioner
+from gateway.cycle.diversion import Diversion
+from gateway.cycle.history import History
+from gateway.cycle.judgement import Judgement
+from gateway.cycle.labs import LabCorrections
 from gateway.cycle.quality import Status
-from gateway.cycle.readings import Snapshot
+from gateway.cycle.readings import LateReading, Snapshot
 from gateway.cycle.readout import Reader
 from gateway.cycle.result import NO_ESTIMATOR, Output, Result, SensorHealth
 from gateway.cycle.stepping import Reply, Request, answer
@@ -24,7 +28,6 @@ from gateway.site.site import Site
 _WARM_UP_SAMPLES = 2  # the third reading is the first that can outvote another
 _MOST_FALSE_STARTS = 3
 _FEWEST_TO_OUTVOTE = 3  # two sensors may well drift together
-_FITTED_WITHIN = 5.0  # sigmas of the sensor
 _FAILURES_BEFORE_RESTART = 3
 _MOST_BRIDGED = 200  # skipped periods; predicting through more would itself delay the cycle
 _COARSE = (
@@ -32,22 +35,36 @@ _COARSE = (
 )
 
 
+@dataclass(slots=True)
+class _Work:
+    """What `begin` leaves for `finish`."""
+
+    snapshot: Snapshot
+    history: History
+    request: Request
+    placed: list[LateReading]
+    milliseconds: float
+    fallback: Reply | None = None
+    revised: list[Estimate] = field(default_factory=list)
+
+
 class Cycle:
     def __init__(self, site: Site) -> None:
         self._site, self._system = site, site.system
         self._names = [output.name for output in site.outputs]
-        self._fallback = site.fallback()
-        self._conditioner = Conditioner(site.system)
-        self._reader = Reader(site.system, self._names)
-        self._witnesses = Witnesses(site.system, self._names)
-        self._monitors = self._new_monitors()
-        self._patience = math.ceil(site.bad_after / site.config.period - 1e-9)
+        self._fallback, self._bank = site.fallback(), site.bank()
+        self._conditioner, self._labs = Conditioner(site.system), LabCorrections(site)
+        self._reader, self._witnesses = Reader(site.system, self._names), Witnesses(site.system, self._names)
+        self._diversion = Diversion(site) if site.specifications else None
+        self._judgement = Judgement(site)
+        self._patience = site.periods(site.bad_after)
 
-        self._estimate: Estimate | None = None
+        self._history: History | None = None
         self._primary_in_step = False
-        self._request: Request | None = None
-        self._fallback_reply: Reply | None = None
+        self._work: _Work | None = None
+        self._remark: str | None = None
         self._outputs: dict[str, Output] = {}
+        self._sensors = dict.fromkeys(site.config.sensors, SensorHealth(False, 0.0, Status.WAITING))
         self._heartbeat = self._overruns = 0
         self._samples_since_start = self._false_starts = self._samples_outvoted = 0
         self._samples_lost = self._samples_blind = self._samples_held = 0
@@ -55,101 +72,147 @@ class Cycle:
     def begin(self, snapshot: Snapshot) -> Request | None:
         """The primary's task for this period, or None while there is nothing to estimate from."""
         lost = snapshot.source_lost or not snapshot.inputs_known
-        blind = not snapshot.inputs_known or (lost and np.isnan(snapshot.readings).all())
+        blind = not snapshot.inputs_known or (lost and not snapshot.standing.any())
         self._samples_lost = self._samples_lost + 1 if lost else 0
         self._samples_blind = self._samples_blind + 1 if blind else 0
         if self._samples_blind > self._patience:
-            self._estimate, self._false_starts = None, 0
+            self._history, self._false_starts = None, 0
 
-        self._request = self._fallback_reply = None
-        first = self._estimate is None
+        snapshot = self._corrected(snapshot)
+        self._work, first = None, self._history is None
         if first and not blind:
-            self._estimate = self._system.prior(snapshot.inputs, snapshot.readings)
-            self._primary_in_step, self._samples_since_start = False, 0
-            self._monitors = self._new_monitors()
-        if self._estimate is not None:
-            sample = self._conditioner.sample(snapshot, self._estimate.mean, first=first)
-            self._request = Request(sample, None if self._primary_in_step else self._estimate)
-        return self._request
+            self._start(snapshot)
+        if (history := self._history) is None:
+            return None
+        placed = [late for late in snapshot.late if self._place(late, history)]
+        sample = self._conditioner.sample(snapshot, history.estimate.mean, first=first)
+        started = perf_counter()
+        request = history.request(sample, in_step=self._primary_in_step)
+        self._work = _Work(snapshot, history, request, placed, (perf_counter() - started) * 1e3)
+        return request
 
     def run_fallback(self) -> None:
         """Call it while the primary works, so that `finish` has next to nothing left to do."""
-        if self._request is not None and self._fallback_reply is None:
-            self._fallback_reply = answer(self._fallback, replace(self._request, anchor=self._estimate))
+        if (work := self._work) is not None and work.fallback is None:
+            work.fallback = answer(self._fallback, replace(work.request, in_step=False), work.revised)
 
     def finish(self, primary: Reply | None) -> Result:
         """`primary` is the answer to the request, or a failure if none came in time."""
         self.run_fallback()
         self._heartbeat += 1
-        if self._request is None or self._fallback_reply is None or primary is None:
-            return self._unestimated(None)
+        if (work := self._work) is None or work.fallback is None or primary is None:
+            return self._unestimated(self._remark)
 
         config, reply, warning = self._site.config, primary, None
         kind: str = config.estimator.kind
         self._primary_in_step = isinstance(primary.outcome, Estimate)
         if isinstance(primary.outcome, Failure):
             self._overruns += 1
-            kind, reply, warning = config.fallback.kind, self._fallback_reply, primary.outcome.reason
+            kind, reply, warning = config.fallback.kind, work.fallback, primary.outcome.reason
         if isinstance(reply.outcome, Failure):
             self._samples_held += 1
             self._conditioner.note_unestimated()
             if self._samples_held >= _FAILURES_BEFORE_RESTART or not self._samples_since_start:
-                self._estimate = None
+                self._history = None
             return self._unestimated(reply.outcome.reason)
-        self._estimate, self._samples_held = reply.outcome, 0
-        sensors, remark = self._assess(reply.outcome, self._request.sample)
-        warning = warning or remark
-        return Result(
-            self._heartbeat, self._outputs, sensors, kind, reply.milliseconds, self._overruns, warning
-        )
+        self._samples_held = 0
+        work.history.settle(reply.outcome, work.revised)
+        result = self._assess(work, kind, reply.milliseconds + work.milliseconds)
+        return replace(result, warning=warning) if warning else result
 
     def skip(self, periods: int, held: Snapshot) -> None:
         """Account for periods that passed without a cycle, as when the whole process was suspended."""
-        blank = replace(held, inputs_known=False, readings=np.full_like(held.readings, np.nan))
         bridged = periods if periods <= _MOST_BRIDGED else 0
-        for _ in range(bridged):
-            self.begin(blank)
+        for number in range(bridged):
+            self.begin(replace(held.unheard(), labs=held.labs if number == bridged - 1 else ()))
             self.finish(Reply(Failure("skipped")))
         if not bridged:
-            self._estimate = None
+            self._history = None
             self._heartbeat += periods
             self._overruns += periods
 
-    def _assess(self, estimate: Estimate, sample: Sample) -> tuple[dict[str, SensorHealth], str | None]:
-        """Update the flags and the outputs. Also returns a warning, if one is due."""
-        readout = self._reader.read(estimate, sample)
-        monitors = self._monitors.values()
-        for monitor, residual, sigma in zip(
-            monitors, readout.residuals.tolist(), readout.residual_sigmas.tolist(), strict=True
-        ):
-            monitor.update(residual, sigma)
-        judged = np.isfinite(readout.residuals)
-        flagged = np.array([monitor.flagged for monitor in monitors])
+    def _start(self, snapshot: Snapshot) -> None:
+        readings = snapshot.readings.copy()
+        for late in reversed(snapshot.late):  # a delayed sensor has no other
+            if math.isnan(snapshot.readings[late.sensor]):
+                readings[late.sensor] = late.value
+        if (prior := self._system.prior(snapshot.inputs, readings)) is not None:
+            self._history = History(prior, self._bank, self._site.reach)
+            self._primary_in_step, self._samples_since_start = False, 0
+            self._judgement = Judgement(self._site)
+
+    def _corrected(self, snapshot: Snapshot) -> Snapshot:
+        """Take in any lab results, and take their corrections off the readings."""
+        before = self._labs.biases
+        self._remark = self._labs.observe(snapshot, self._heartbeat * self._site.config.period)
+        biases = self._labs.biases
+        if biases is not before:
+            self._doubt_what_was_believed((biases - before) * ~self._judgement.flagged, snapshot.inputs)
+        if not biases.any():
+            return snapshot
+        late = tuple(late._replace(value=late.value - biases[late.sensor]) for late in snapshot.late)
+        return replace(snapshot, readings=snapshot.readings - biases, late=late)
+
+    def _doubt_what_was_believed(self, changes: Array, inputs: Array) -> None:
+        """A trusted sensor's bias is in the estimate too, which would reject the corrected readings."""
+        if self._history is None:
+            return
+        estimate, self._primary_in_step = self._history.estimate, False
+        rows = self._system.observation(estimate.mean, inputs)[1].full().T
+        for row, change in zip(rows, changes, strict=True):
+            if (spread := row @ estimate.covariance @ row) > 0:
+                self._history.widen(estimate.covariance @ row * (change / spread))
+
+    def _place(self, late: LateReading, history: History) -> bool:
+        if late.lag > self._site.reach:
+            name = self._system.sensors[late.sensor].name
+            self._remark = (
+                f"readings of {name} come too late to be used; check its clock, or raise `late_within`"
+            )
+        if (then := history.recall(late.lag)) is None:
+            return False
+        sample, estimate = then
+        change = self._conditioner.slopes(estimate.mean, sample.mean_inputs)[late.sensor] * late.age
+        return history.amend(late.lag, late.sensor, late.value + change)
+
+    def _assess(self, work: _Work, kind: str, milliseconds: float) -> Result:
+        """Update the flags and the outputs."""
+        history, judgement = work.history, self._judgement
+        for late in sorted(work.placed, key=lambda late: -late.lag):
+            sample, estimate, belief = history.reviewed(late.lag)
+            judgement.weigh(self._reader.read(estimate, sample, belief), sample, late.sensor)
+        sample, estimate, belief = history.reviewed(0)
+        readout = self._reader.read(estimate, sample, belief)
+        judgement.weigh(readout, sample)
+        if belief is not None:
+            judgement.watch_parameters(estimate, belief)
 
         self._samples_since_start += 1
         warming_up = self._samples_since_start <= _WARM_UP_SAMPLES
-        restart = self._restart_reason(flagged, warming_up=warming_up)
-        if restart:
-            self._estimate = None
-
-        # While the state is vague, a reading can be left unfitted without being surprising enough to flag.
-        fitted = np.abs(readout.residuals) <= _FITTED_WITHIN * sample.sigmas
-        backed = self._witnesses.backed(fitted & ~flagged)
+        if restart := self._restart_reason(warming_up=warming_up):
+            self._history = None
         doubtful = warming_up or readout.coarse or self._samples_outvoted > 0
+        sound = np.array(self._witnesses.backed(judgement.trusted(work.snapshot))) & ~readout.disputed
         self._outputs = {
-            name: self._output(value, sigma, Status.GOOD if sound and not doubtful else Status.UNBACKED)
-            for name, value, sigma, sound in zip(
-                self._names, readout.outputs.tolist(), readout.output_sigmas.tolist(), backed, strict=True
+            name: self._output(value, sigma, Status.GOOD if good and not doubtful else Status.UNBACKED)
+            for name, value, sigma, good in zip(
+                self._names, readout.outputs.tolist(), readout.output_sigmas.tolist(), sound, strict=True
             )
         }
-        sensors = {
-            name: SensorHealth(monitor.flagged, monitor.bias, Status.GOOD if fresh else Status.HELD)
-            for (name, monitor), fresh in zip(self._monitors.items(), judged, strict=True)
-        }
-        return sensors, restart or (_COARSE if readout.coarse else None)
+        self._sensors = judgement.health(work.snapshot, self._labs.biases)
+        warning = restart or (_COARSE if readout.coarse else self._remark)
+        result = Result(
+            self._heartbeat, self._outputs, self._sensors, kind, milliseconds, self._overruns, warning
+        )
+        if self._diversion is None:
+            return replace(result, upsets=judgement.upsets)
+        forecasts = self._diversion.forecasts(estimate, sample.inputs, belief)
+        divert = self._diversion.advise(forecasts, doubtful=doubtful or self._samples_lost > self._patience)
+        return replace(result, upsets=judgement.upsets, forecasts=forecasts, divert=divert)
 
-    def _restart_reason(self, flagged: Mask, *, warming_up: bool) -> str | None:
+    def _restart_reason(self, *, warming_up: bool) -> str | None:
         """A wrong estimate would lock healthy sensors out for good, so it must give way to them."""
+        flagged = self._judgement.flagged
         if warming_up and flagged.any() and self._false_starts < _MOST_FALSE_STARTS:
             self._false_starts += 1
             return "the first readings disagreed, so the estimate started again"
@@ -170,7 +233,7 @@ class Cycle:
 
     def _unestimated(self, warning: str | None) -> Result:
         """The result of a period in which no estimator ran or none succeeded."""
-        if self._request is None and self._outputs:
+        if self._work is None and self._outputs:
             self._samples_held += 1
         if not self._outputs:
             outputs = dict.fromkeys(self._names, _valueless(Status.WAITING))
@@ -179,12 +242,13 @@ class Cycle:
         else:
             outputs = {name: self._output(o.value, o.sigma, Status.HELD) for name, o in self._outputs.items()}
         status = Status.HELD if self._outputs else Status.WAITING
-        sensors = {name: SensorHealth(m.flagged, m.bias, status) for name, m in self._monitors.items()}
-        return Result(self._heartbeat, outputs, sensors, NO_ESTIMATOR, 0.0, self._overruns, warning)
-
-    def _new_monitors(self) -> dict[str, GrossErrorMonitor]:
-        settings = FlagSettings(**self._site.config.flags.model_dump())
-        return {sensor.name: GrossErrorMonitor(settings) for sensor in self._system.sensors}
+        sensors = {name: replace(health, status=status) for name, health in self._sensors.items()}
+        result = Result(self._heartbeat, outputs, sensors, NO_ESTIMATOR, 0.0, self._overruns, warning)
+        result = replace(result, upsets=self._judgement.upsets)
+        if self._diversion is None:
+            return result
+        forecasts = self._diversion.unknown()
+        return replace(result, forecasts=forecasts, divert=self._diversion.advise(forecasts, doubtful=True))
 
 
 def _valueless(status: Status) -> Output:

@@ -1,15 +1,32 @@
-"""The latest value of every tag, and the snapshot that is taken of them once a period."""
+"""What the tags have delivered, and the snapshot that is taken of it once a period."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from estimators.interface import Array
-from estimators.models.model import Variable
-from estimators.models.system import System
+from estimators.interface import Array, Mask
+from gateway.cycle.channels import InputChannel, LabChannel, SensorChannel
+from gateway.site.site import Site
 
-_OLDEST_AGE = 2.0  # periods; a value that stays longer than this has simply not changed
+_STILL_CURRENT = 1.5  # periods; a notification that just missed its tick serves the next
+
+
+class LateReading(NamedTuple):
+    sensor: int
+    lag: int
+    """How many samples before this one it belongs to."""
+    value: float
+    age: float
+    """Seconds from its measurement to that sample."""
+
+
+class LabResult(NamedTuple):
+    name: str
+    value: float
+    age: float
+    """Seconds from the taking of its sample to the snapshot."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,71 +38,68 @@ class Snapshot:
     inputs_known: bool
     """False while any input is only held."""
     readings: Array
+    """NaN where a sensor has no new reading for this sample."""
     ages: Array
     """Seconds from each reading's measurement to the snapshot."""
+    standing: Mask
+    """The sensors whose last reading is as recent as can be expected."""
+    faulty: Mask
+    """Those that are frozen or out of range."""
+    late: tuple[LateReading, ...] = ()
+    labs: tuple[LabResult, ...] = ()
     source_lost: bool = False
+
+    def unheard(self) -> "Snapshot":
+        """The same instant, had nothing arrived."""
+        nothing = np.full_like(self.readings, np.nan)
+        return replace(self, inputs_known=False, readings=nothing, late=(), labs=())
 
 
 class Readings:
     """Times are seconds on any one steady clock. A non-finite value is an unusable one."""
 
-    def __init__(self, system: System) -> None:
-        self._inputs = {variable.name: _HeldInput(variable) for variable in system.model.inputs}
-        self._sensors = {sensor.name: (math.nan, 0.0) for sensor in system.sensors}
-        self._oldest = _OLDEST_AGE * system.period
+    def __init__(self, site: Site, *, subscribed: bool) -> None:
+        config = site.config
+        self._period, self._current = config.period, _STILL_CURRENT if subscribed else 1.0
+        self._inputs = {variable.name: InputChannel(variable) for variable in site.system.model.inputs}
+        self._sensors = {
+            name: SensorChannel(table, config.period, site.bad_after, subscribed=subscribed)
+            for name, table in config.sensors.items()
+        }
+        self._labs = {name: LabChannel(table.delay) for name, table in config.labs.items()}
+        self._channels: dict[str, InputChannel | SensorChannel | LabChannel]
+        self._channels = {**self._inputs, **self._sensors, **self._labs}
 
     def update(self, name: str, value: float, time: float) -> None:
-        if name in self._inputs:
-            self._inputs[name].update(value, time)
-        else:
-            self._sensors[name] = (value if math.isfinite(value) else math.nan, time)
-
-    def forget_sensors(self) -> None:
-        self._sensors = dict.fromkeys(self._sensors, (math.nan, 0.0))
+        self._channels[name].update(value, time)
 
     def unusable(self) -> list[str]:
-        inputs = [name for name, held in self._inputs.items() if not held.known]
-        return inputs + [name for name, (value, _) in self._sensors.items() if math.isnan(value)]
+        inputs = [name for name, channel in self._inputs.items() if not channel.known]
+        return inputs + [name for name, channel in self._sensors.items() if not channel.usable]
 
     def snapshot(self, time: float, *, source_lost: bool = False) -> Snapshot:
         inputs, sensors = self._inputs.values(), self._sensors.values()
+        readings, ages, late = np.full(len(sensors), np.nan), np.zeros(len(sensors)), []
+        for index, channel in enumerate(sensors):
+            for number, (measured, value) in enumerate(reversed(channel.take(time))):
+                periods = (time - measured) / self._period + 1e-6
+                if number == 0 and periods < self._current:
+                    readings[index], ages[index] = value, time - measured
+                elif (lag := math.floor(periods)) > 0:
+                    late.append(LateReading(index, lag, value, time - measured - lag * self._period))
         return Snapshot(
-            inputs=np.array([held.value for held in inputs], dtype=float),
-            mean_inputs=np.array([held.close_interval(time) for held in inputs], dtype=float),
-            inputs_known=all(held.known for held in inputs),
-            readings=np.array([value for value, _ in sensors], dtype=float),
-            ages=np.array([min(time - measured, self._oldest) for _, measured in sensors], dtype=float),
+            inputs=np.array([channel.value for channel in inputs], dtype=float),
+            mean_inputs=np.array([channel.close_interval(time) for channel in inputs], dtype=float),
+            inputs_known=all(channel.known for channel in inputs),
+            readings=readings,
+            ages=ages,
+            standing=np.array([channel.standing for channel in sensors]),
+            faulty=np.array([channel.faulty for channel in sensors]),
+            late=tuple(late),
+            labs=tuple(
+                LabResult(name, value, time - taken)
+                for name, channel in self._labs.items()
+                for taken, value in channel.take()
+            ),
             source_lost=source_lost,
         )
-
-
-class _HeldInput:
-    """An input holds from one update to the next, and is integrated so that short pulses count."""
-
-    def __init__(self, variable: Variable) -> None:
-        self._variable = variable
-        self.value, self.known = math.nan, False
-        self._integrated_until = -math.inf
-        self._integral = self._duration = 0.0
-
-    def update(self, value: float, time: float) -> None:
-        if self._variable.boolean and math.isfinite(value):
-            value = float(value != 0)  # some PLCs write true as -1 or 255
-        lowest, highest = self._variable.bounds
-        self.known = math.isfinite(value) and lowest <= value <= highest
-        if self.known:
-            self._integrate(time)
-            self.value = value
-
-    def close_interval(self, time: float) -> float:
-        self._integrate(time)
-        mean = self._integral / self._duration if self._duration else self.value
-        self._integral = self._duration = 0.0
-        return mean
-
-    def _integrate(self, time: float) -> None:
-        if time > self._integrated_until:
-            if not math.isnan(self.value):
-                self._integral += self.value * (time - self._integrated_until)
-                self._duration += time - self._integrated_until
-            self._integrated_until = time

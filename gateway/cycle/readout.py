@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from estimators.interface import Array, Estimate, Sample
+from estimators.diagnosis.bank import Belief
+from estimators.interface import Array, Estimate, Mask, Sample
 from estimators.models.integration import symbols
 from estimators.models.system import System, with_jacobian
 from estimators.native.buffers import Evaluator
 
 _COARSE_ABOVE = 1.0  # standard deviations of integration error per period
+_DISPUTED_ABOVE = 6.0  # times the estimator's own standard deviation
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +23,8 @@ class Readout:
     residuals: Array
     """Reading less estimate; NaN where the reading is absent."""
     residual_sigmas: Array
+    disputed: Mask
+    """The outputs on which the bank's hypotheses are far apart."""
     coarse: bool
     """Whether the model moves too fast here for its integration step."""
 
@@ -36,10 +40,13 @@ class Reader:
         self._integration_error = Evaluator(ca.Function("error", [x, u], [ca.densify(error)]))
 
     @np.errstate(all="ignore")
-    def read(self, estimate: Estimate, sample: Sample) -> Readout:
+    def read(self, estimate: Estimate, sample: Sample, belief: Belief | None) -> Readout:
         values, jacobian = self._values(estimate.mean, sample.inputs)
         jacobian, count = jacobian.reshape(len(values), -1), self._count
-        variances = np.maximum(((jacobian @ estimate.covariance) * jacobian).sum(axis=1), 0.0)
+        variances = own = np.maximum(((jacobian @ estimate.covariance) * jacobian).sum(axis=1), 0.0)
+        if belief is not None:
+            doubt = belief.doubt_about(estimate.mean)
+            variances = np.fmax(own, ((jacobian @ doubt) * jacobian).sum(axis=1))
 
         error = np.abs(self._integration_error(estimate.mean, sample.inputs)[0])
         allowed = _COARSE_ABOVE * np.sqrt(np.abs(estimate.covariance.diagonal()))
@@ -49,5 +56,6 @@ class Reader:
             output_sigmas=np.sqrt(variances[:count]),
             residuals=sample.readings - values[count:],
             residual_sigmas=np.sqrt(variances[count:] + sample.sigmas**2),
+            disputed=(variances > _DISPUTED_ABOVE**2 * own + (1e-9 * values) ** 2)[:count],
             coarse=not (error <= allowed).all(),
         )

@@ -1,7 +1,8 @@
 """What one cycle produces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from estimators.diagnosis.forecast import Forecast
 from gateway.cycle.quality import Status
 
 NO_ESTIMATOR = "none"
@@ -20,7 +21,7 @@ class SensorHealth:
     gross_error: bool
     bias: float
     status: Status
-    """GOOD if this sample's reading was judged; otherwise the flag and bias are the last known ones."""
+    """GOOD while the sensor delivers; otherwise the flag and bias are the last known ones."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,3 +36,13 @@ class Result:
     """How many samples so far the primary has not delivered."""
     warning: str | None = None
     """What kept the primary from delivering this one, or what else the engineer should mend."""
+    upsets: dict[str, bool] = field(default_factory=dict)
+    """For each parameter that may jump."""
+    forecasts: dict[str, Forecast] = field(default_factory=dict)
+    """For each output with a specification."""
+    divert: bool | None = None
+    """None if no output has one."""
+
+    @property
+    def upset_names(self) -> str:
+        return " ".join(name for name, upset in self.upsets.items() if upset)

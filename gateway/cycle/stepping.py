@@ -1,5 +1,6 @@
 """One timed step of an estimator, wherever it runs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from time import perf_counter
 
@@ -8,9 +9,12 @@ from estimators.interface import Estimate, Estimator, Failure, Sample
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    sample: Sample
-    anchor: Estimate | None
-    """Where to go on from, whenever the estimator's own last result is not the one that was published."""
+    samples: Sequence[Sample]
+    """The new one comes last. Late readings have joined those before it since they were first given."""
+    anchor: Estimate
+    """The estimate before the first of them."""
+    in_step: bool = False
+    """Whether the estimator may go on from what it holds instead."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,9 +23,16 @@ class Reply:
     milliseconds: float = 0.0
 
 
-def answer(estimator: Estimator, request: Request) -> Reply:
+def answer(estimator: Estimator, request: Request, earlier: list[Estimate] | None = None) -> Reply:
+    """The estimates of any samples that are taken again are added to `earlier`."""
     started = perf_counter()
-    if request.anchor is not None:
+    *revised, newest = request.samples
+    if not request.in_step or (revised and not estimator.amend(revised)):
         estimator.reset(request.anchor)
-    outcome = estimator.step(request.sample)
+        for sample in revised:
+            if isinstance(outcome := estimator.step(sample), Failure):
+                return Reply(outcome)
+            if earlier is not None:
+                earlier.append(outcome)
+    outcome = estimator.step(newest)
     return Reply(outcome, (perf_counter() - started) * 1e3)

@@ -36,7 +36,7 @@ class Daemon:
         self._period, deadline = site.config.period / speed, site.config.deadline / speed
         self._solver_time = deadline - min(_PUBLISHING_SHARE * deadline, _LONGEST_PUBLISHING_SECONDS)
         self._manager, self._journal = ServiceManager(), Journal()
-        self._readings, self._cycle = Readings(site.system), Cycle(site)
+        self._readings, self._cycle = Readings(site, subscribed=True), Cycle(site)
         hung_after = max(_HUNG_AFTER_SECONDS, min(_HUNG_AFTER_PERIODS * self._period, 10 * deadline))
         self._worker = SolverWorker(site.primary(), hung_after)
         self._write_back = WriteBack(site) if site.writes else None

@@ -4,14 +4,16 @@ import codecs
 import csv
 import io
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from gateway.errors import BadInput, reason
 from gateway.historian.cells import Numbers, Timeline
+from gateway.site.site import Site
 
+TIME_SUFFIX = ".time"
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN = 250  # lines
 _LONGEST_LINE = 1_000_000
@@ -24,17 +26,23 @@ class Row:
     """Seconds since the first row."""
     values: dict[str, float]
     """An empty cell is left out, and an unusable value is NaN."""
+    times: dict[str, float] = field(default_factory=dict)
+    """When a value was measured, where that is not the row's time."""
 
 
 class Recording:
-    def __init__(self, path: Path, file: io.BufferedReader, names: Sequence[str], period: float) -> None:
-        self._path, self._file, self._period = path, file, period
+    def __init__(self, path: Path, file: io.BufferedReader, site: Site) -> None:
+        self._path, self._file, self._period = path, file, site.config.period
+        names = [name for name in site.tags if name not in site.config.labs]
         self._text = io.TextIOWrapper(file, _encoding(path, file.peek(4)), errors="replace")
         self._line = 0
         self._numbers = Numbers()
         self.timeline = Timeline(self._numbers)
         self._separator, self._header = self._find_header(["time", *names])
-        self._columns = self._match(["time", *names])
+        given = {cell.casefold() for cell in self._header}
+        self._columns = self._match(["time", *(name for name in site.tags if name.casefold() in given)])
+        stamped = [f"{name}{TIME_SUFFIX}" for name in self._columns if name not in site.config.inputs]
+        self._time_columns = self._match([name for name in stamped if name.casefold() in given])
         self._time_column = self._columns.pop("time")
         self._never_usable = set(names)
 
@@ -74,17 +82,20 @@ class Recording:
                 f"has more cells than the header's {len(self._header)}; look for a stray {self._separator!r}"
             )
         cells += [""] * (len(self._header) - len(cells))
-        name, values = "time", {}
+        name, values, times = "time", {}, {}
         try:
             time = self.timeline.offset(cells[self._time_column])
             for name, column in self._columns.items():
                 if cells[column]:
                     values[name] = self._numbers.value(cells[column])
+            for name, column in self._time_columns.items():
+                if cells[column]:
+                    times[name.removesuffix(TIME_SUFFIX)] = self.timeline.offset(cells[column])
         except ValueError as error:
             raise self._fault(f"column {name}: {error}") from None
         if self._never_usable:
             self._never_usable -= {name for name, value in values.items() if math.isfinite(value)}
-        return Row(time, values)
+        return Row(time, values, times)
 
     def _check_step(self, seconds: float) -> None:
         if seconds < 0:
@@ -141,13 +152,13 @@ class Recording:
 
 
 @contextmanager
-def open_recording(path: Path, names: Sequence[str], period: float) -> Iterator[Recording]:
+def open_recording(path: Path, site: Site) -> Iterator[Recording]:
     try:
         file = path.open("rb")
     except OSError as error:
         raise BadInput(f"{path}: cannot be read ({reason(error)}); check the path") from None
     with file:
-        yield Recording(path, file, names, period)
+        yield Recording(path, file, site)
 
 
 def _encoding(path: Path, start: bytes) -> str:

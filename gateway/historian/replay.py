@@ -11,6 +11,7 @@ from gateway.historian.writing import cell
 from gateway.site.site import Site
 
 _JITTER = 0.02  # of a period; a row that is stamped this little late still belongs to its tick
+_FORECAST_COLUMNS = ("predicted", "predicted.sigma", "out_of_spec")
 
 
 def replay(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Result]]:
@@ -23,29 +24,34 @@ def replay(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Result]]:
 
 def snapshots(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Snapshot]]:
     """An input holds from its row to the next. A reading serves the first tick after it, and no other."""
-    readings, period = Readings(site.system), site.config.period
+    readings, period = Readings(site, subscribed=False), site.config.period
     names, tick, latest = set(site.tags), 0, None
-
-    def close() -> tuple[float, Snapshot]:
-        snapshot = readings.snapshot(tick * period)
-        readings.forget_sensors()
-        return tick * period, snapshot
-
     for row in rows:
         while row.time > (tick + _JITTER) * period:
-            yield close()
+            yield tick * period, readings.snapshot(tick * period)
             tick += 1
         latest = row.time
         for name in names & row.values.keys():  # a simulated row also holds the truth
-            readings.update(name, row.values[name], min(row.time, tick * period))
+            readings.update(name, row.values[name], min(row.times.get(name, row.time), tick * period))
     if latest is not None and latest >= (tick - _JITTER) * period:
-        yield close()
+        yield tick * period, readings.snapshot(tick * period)
 
 
 def result_header(site: Site) -> list[str]:
     outputs = [f"{o.name}{suffix}" for o in site.outputs for suffix in ("", ".sigma", ".quality")]
     sensors = [f"{name}.{suffix}" for name in site.config.sensors for suffix in ("gross_error", "bias")]
-    return ["time", *outputs, *sensors, "estimator", "solve_ms"]
+    upsets = [*(f"{name}.upset" for name in site.upsets), "upset"] if site.upsets else []
+    ahead = [f"{name}.{suffix}" for name in site.specifications for suffix in _FORECAST_COLUMNS]
+    return [
+        "time",
+        *outputs,
+        *sensors,
+        *upsets,
+        *ahead,
+        *(["divert"] if ahead else []),
+        "estimator",
+        "solve_ms",
+    ]
 
 
 def result_cells(time: str, result: Result) -> list[str]:
@@ -54,4 +60,9 @@ def result_cells(time: str, result: Result) -> list[str]:
         cells += [cell(output.value), cell(output.sigma), output.status.quality]
     for sensor in result.sensors.values():
         cells += [str(int(sensor.gross_error)), cell(sensor.bias)]
+    if result.upsets:
+        cells += [*(str(int(upset)) for upset in result.upsets.values()), result.upset_names]
+    cells += [cell(value) for forecast in result.forecasts.values() for value in forecast]
+    if result.divert is not None:
+        cells.append(str(int(result.divert)))
     return [*cells, result.estimator, f"{result.solve_ms:.4f}"]

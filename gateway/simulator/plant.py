@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,20 @@ from estimators.models.system import System
 from estimators.native.buffers import Evaluator
 from gateway.errors import BadInput
 from gateway.historian.recording import Row
-from gateway.simulator.scenario import Drift, Dropout, Outlier, RefillEvent, Scenario, SetPoint, Upset
+from gateway.simulator.gravimetric import GravimetricControl
+from gateway.simulator.instruments import Instruments
+from gateway.simulator.scenario import RefillEvent, Scenario, SetPoint, Stop, Upset
 from gateway.site.site import Site
 
 _FINER = 4
 _REFILL_BELOW = 0.6  # of a hopper's capacity
 _REFILL_SECONDS = 10.0
+
+
+class _Refilling(NamedTuple):
+    end: int
+    mass_per_step: float
+    signalled: bool
 
 
 def truth_columns(site: Site) -> dict[str, str]:
@@ -46,9 +55,13 @@ class Plant:
         self._truth_columns = truth_columns(site)
         self._advance = Evaluator(system.advance)
         self._truth = Evaluator(system.select(list(self._truth_columns.values())))
+        self._instruments = Instruments(site, scenario, self._random)
         self._inputs = system.usual_inputs.copy()
-        self._refilling: dict[Refill, tuple[float, float]] = {}
-        """The end and the rate of each refill under way."""
+        self._feeder_controls = {
+            name: GravimetricControl(flow, self.inputs[f"omega_{name}"], system.period)
+            for name, flow in scenario.gravimetric.items()
+        }
+        self._refilling: dict[Refill, _Refilling] = {}
 
     @property
     def inputs(self) -> dict[str, float]:
@@ -64,15 +77,15 @@ class Plant:
         """One row a period, for ever: every input and sensor, and the truth."""
         system, period = self._system, self._system.period
         state = system.usual_state.copy()
+        for name in system.model.holdups if self._scenario.starts_empty else ():
+            state[self._state_index[name]] = 0.0
         for step in itertools.count():
             time = round(step * period, 9)
-            for event in self._scenario.events:
-                if isinstance(event, SetPoint) and self._due(event.at, time):
-                    self._inputs[self._input_index[event.input]] = event.value
-            self._manage_refills(time, state, self._inputs)
-            inputs = self._inputs.copy()
-            factors = self._upset_factors(time)
-            yield self._row(time, state * factors, inputs)
+            self._manage_refills(step, state)
+            inputs, factors = self._inputs_at(step, time), self._upset_factors(time)
+            row = self._row(step, time, state * factors, inputs)
+            self._control_feeders(row)
+            yield row
 
             moved = self._advance(state * factors, inputs, period)[0]
             if not np.isfinite(moved).all():
@@ -82,51 +95,56 @@ class Plant:
                 )
             count = len(system.model.states)
             state[:count] = moved[:count]
-            for refill, (_, rate) in self._refilling.items():
-                state[self._state_index[refill.hopper]] += rate * period
+            for refill, going in self._refilling.items():
+                state[self._state_index[refill.hopper]] += going.mass_per_step
             state += self._wander * math.sqrt(period) * self._random.standard_normal(len(state))
             np.clip(state, system.lower, system.upper, out=state)
 
-    def _due(self, at: float, time: float) -> bool:
-        """Whether `time` is the first tick at or after `at`."""
-        return math.ceil(at / self._system.period - 1e-6) == round(time / self._system.period)
+    def _inputs_at(self, step: int, time: float) -> Array:
+        stopped: list[str] = []
+        for event in self._scenario.events:
+            if isinstance(event, SetPoint) and self._site.periods(event.at) == step:
+                self._inputs[self._input_index[event.input]] = event.value
+            elif isinstance(event, Stop) and event.active(time):
+                stopped += event.inputs or [v.name for v in self._system.model.inputs if not v.boolean]
+        return np.where([name in stopped for name in self._input_index], 0.0, self._inputs)
 
     def _upset_factors(self, time: float) -> Array:
         factors = np.ones(len(self._state_index))
         for event in self._scenario.events:
-            if isinstance(event, Upset) and event.active(time):
-                factors[self._state_index[event.parameter]] *= event.factor
+            if isinstance(event, Upset):
+                factors[self._state_index[event.parameter]] *= event.factor_at(time)
         return factors
 
-    def _manage_refills(self, time: float, state: Array, inputs: Array) -> None:
-        self._refilling = {refill: going for refill, going in self._refilling.items() if time < going[0]}
+    def _manage_refills(self, step: int, state: Array) -> None:
+        site = self._site
+        self._refilling = {refill: going for refill, going in self._refilling.items() if step < going.end}
         for refill in self._system.model.refills:
             mass = state[self._state_index[refill.hopper]]
-            lengths = [
-                event.lasts
+            wanted = [
+                (event.lasts, event.signalled)
                 for event in self._scenario.events
                 if isinstance(event, RefillEvent)
-                and event.hopper == refill.hopper
-                and self._due(event.at, time)
+                and (event.hopper, site.periods(event.at)) == (refill.hopper, step)
             ]
-            if refill not in self._refilling and (lengths or mass < _REFILL_BELOW * refill.capacity):
-                period = self._system.period
-                lasts = period * math.ceil(max(lengths, default=_REFILL_SECONDS) / period - 1e-6)
-                self._refilling[refill] = (time + lasts - period / 2, (refill.capacity - mass) / lasts)
-            inputs[self._input_index[refill.signal]] = float(refill in self._refilling)
+            if refill not in self._refilling and (wanted or mass < _REFILL_BELOW * refill.capacity):
+                lasts, signalled = max(wanted, default=(_REFILL_SECONDS, True))
+                steps = site.periods(lasts)
+                self._refilling[refill] = _Refilling(
+                    step + steps, (refill.capacity - mass) / steps, signalled
+                )
+            going = self._refilling.get(refill)
+            self._inputs[self._input_index[refill.signal]] = float(going is not None and going.signalled)
 
-    def _row(self, time: float, state: Array, inputs: Array) -> Row:
-        values = self.inputs
+    def _control_feeders(self, row: Row) -> None:
+        for name, control in self._feeder_controls.items():
+            speed, hopper = row.values[f"omega_{name}"], f"M_{name}"
+            refilling = any(refill.hopper == hopper for refill in self._refilling)
+            if wanted := control.next_speed(speed, row.values.get(hopper, math.nan), refilling=refilling):
+                self.set_input(f"omega_{name}", wanted)
+
+    def _row(self, step: int, time: float, state: Array, inputs: Array) -> Row:
         truth = dict(zip(self._truth_columns, self._truth(state, inputs)[0].tolist(), strict=True))
         shaken = {refill.hopper: refill.sigma for refill in self._refilling}
-        for sensor in self._system.sensors:
-            noise = self._scenario.noise * max(sensor.sigma, shaken.get(sensor.measures, 0.0))
-            values[sensor.name] = truth[f"true.{sensor.measures}"] + noise * self._random.standard_normal()
-        for event in self._scenario.events:
-            if isinstance(event, Drift):
-                values[event.sensor] += event.error(time)
-            elif isinstance(event, Outlier) and self._due(event.at, time):
-                values[event.sensor] += event.size
-            elif isinstance(event, Dropout) and event.active(time):
-                values[event.sensor] = math.nan
-        return Row(time, values | truth)
+        readings, times = self._instruments.read(step, truth, shaken)
+        return Row(time, dict(zip(self._input_index, inputs.tolist(), strict=True)) | readings | truth, times)

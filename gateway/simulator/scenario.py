@@ -11,7 +11,7 @@ from estimators.models.expressions import suggestion
 from gateway.errors import BadInput
 from gateway.site.documents import Problem, Table, read_document, report, validate
 from gateway.site.site import Site, shipped_folder
-from gateway.site.values import Duration, Format, Name, NonNegative, Number, PositiveDuration, Text
+from gateway.site.values import Duration, Format, Name, NonNegative, Number, Positive, PositiveDuration, Text
 
 
 class _Event(Table):
@@ -23,6 +23,13 @@ class _Lasting(_Event):
 
     def active(self, time: float) -> bool:
         return self.at <= time < self.at + (self.lasts or math.inf)
+
+
+def _trapezium(time: float, ramp: float, falls_at: float | None) -> float:
+    def risen(since: float) -> float:
+        return min(max(since / ramp, 0.0), 1.0) if ramp else float(since >= 0)
+
+    return risen(time) - (0.0 if falls_at is None else risen(time - falls_at))
 
 
 class Outlier(_Event):
@@ -39,16 +46,44 @@ class Drift(_Event):
     hold: Duration | None = None
 
     def error(self, time: float) -> float:
-        def risen(start: float) -> float:
-            return min(max((time - start) / self.ramp, 0.0), 1.0) if self.ramp else float(time >= start)
-
-        fallen = 0.0 if self.hold is None else risen(self.at + self.ramp + self.hold)
-        return self.size * (risen(self.at) - fallen)
+        return self.size * _trapezium(
+            time - self.at, self.ramp, None if self.hold is None else self.ramp + self.hold
+        )
 
 
 class Dropout(_Lasting):
     kind: Literal["dropout"]
     sensor: Name
+
+
+class Frozen(_Lasting):
+    kind: Literal["frozen"]
+    sensor: Name
+    value: Number | None = None
+
+
+class Slow(_Lasting):
+    kind: Literal["slow"]
+    sensor: Name
+    interval: PositiveDuration
+
+
+class Late(_Lasting):
+    kind: Literal["late"]
+    sensor: Name
+    by: PositiveDuration
+    out_of_order: bool = False
+
+
+class Assay(_Event):
+    kind: Literal["assay"]
+    lab: Name
+    takes: Duration
+
+
+class Stop(_Lasting):
+    kind: Literal["stop"]
+    inputs: list[Name] | None = None
 
 
 class SetPoint(_Event):
@@ -61,15 +96,23 @@ class Upset(_Lasting):
     kind: Literal["upset"]
     parameter: Name
     factor: Number
+    ramp: Duration = 0.0
+
+    def factor_at(self, time: float) -> float:
+        return 1 + (self.factor - 1) * _trapezium(time - self.at, self.ramp, self.lasts)
 
 
 class RefillEvent(_Event):
     kind: Literal["refill"]
     hopper: Name
     lasts: PositiveDuration = 10.0
+    signalled: bool = True
 
 
-Event = Annotated[Outlier | Drift | Dropout | SetPoint | Upset | RefillEvent, Field(discriminator="kind")]
+Event = Annotated[
+    Outlier | Drift | Dropout | Frozen | Slow | Late | Assay | SetPoint | Stop | Upset | RefillEvent,
+    Field(discriminator="kind"),
+]
 
 
 class Scenario(Table):
@@ -79,6 +122,8 @@ class Scenario(Table):
     duration: PositiveDuration = 600.0
     noise: NonNegative = 1.0
     wander: dict[Name, NonNegative] = {}
+    starts_empty: bool = False
+    gravimetric: dict[Name, Positive] = {}
     events: Annotated[list[Event], Field(max_length=1000)] = []
 
 
@@ -104,6 +149,7 @@ def _unknown_names(scenario: Scenario, site: Site) -> Iterator[Problem]:
     choices: dict[str, Collection[str]] = {
         "sensor": site.config.sensors,
         "input": site.config.inputs,
+        "lab": site.config.labs,
         "parameter": [parameter.name for parameter in model.parameters],
         "hopper": [refill.hopper for refill in model.refills],
     }
@@ -111,6 +157,28 @@ def _unknown_names(scenario: Scenario, site: Site) -> Iterator[Problem]:
         for key, known in choices.items():
             if (name := getattr(event, key, None)) is not None and name not in known:
                 yield f"events[{number}].{key}", f"{site.path} has no such {key}; {suggestion(name, known)}"
+        for name in (isinstance(event, Stop) and event.inputs) or ():
+            if name not in site.config.inputs:
+                yield (
+                    f"events[{number}].inputs",
+                    f"{site.path} has no {name!r}; {suggestion(name, site.config.inputs)}",
+                )
+    weighed = [
+        name[2:]
+        for name in site.config.sensors
+        if f"omega_{name[2:]}" in site.config.inputs and name[:2] == "M_"
+    ]
+    for name in scenario.gravimetric:
+        if name not in weighed:
+            yield (
+                f"gravimetric.{name}",
+                f"is not a feeder with a load cell in {site.path}; {suggestion(name, weighed)}",
+            )
+    if scenario.starts_empty and not model.holdups:
+        yield (
+            "starts_empty",
+            f"{site.path} has no blender; remove this key, and set the states' `initial` values",
+        )
     movable = [variable.name for variable in model.states + model.parameters]
     for name in scenario.wander:
         if name not in movable:

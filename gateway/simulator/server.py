@@ -55,7 +55,7 @@ class PlantServer:
                 )
 
     async def serve(self, rows: Iterable[Row], speed: float) -> None:
-        """Until the rows end. A sensor whose cell is empty for longer than a period turns Bad."""
+        """Until the rows end. A sensor whose cell is empty for longer than its interval turns Bad."""
         async with contextlib.AsyncExitStack() as stack:
             await self._create_tags()
             gc.freeze()
@@ -67,14 +67,18 @@ class PlantServer:
 
             loop, period = asyncio.get_running_loop(), self._site.config.period
             started, read_at = loop.time(), dict.fromkeys(self._site.config.sensors, 0.0)
+            due_within = {name: table.interval or period for name, table in self._site.config.sensors.items()}
             for row in rows:
                 due = started + row.time / speed
                 await asyncio.sleep(max(0.0, due - loop.time()))
                 measured = datetime.now(UTC) - timedelta(seconds=loop.time() - due)
                 read_at |= dict.fromkeys(read_at.keys() & row.values.keys(), row.time)
-                silent = {name: math.nan for name, at in read_at.items() if row.time - at > 0.98 * period}
+                silent = {
+                    name: math.nan for name, at in read_at.items() if row.time - at > 0.98 * due_within[name]
+                }
                 for name, value in (silent | row.values | {TIME_TAG: row.time}).items():
-                    await self._tags[name].write(value, measured)
+                    lateness = timedelta(seconds=(row.time - row.times.get(name, row.time)) / speed)
+                    await self._tags[name].write(value, measured - lateness)
                 await self._follow_set_points()
             await asyncio.sleep(period / speed)  # lets the last row be sampled
             log.info("the recording has ended")

@@ -24,10 +24,13 @@ class _Uncertain(Table):
     sigma: NonNegative | None = None
     noise: NonNegative | None = None
     start_from: Name | None = None
+    jump: NonNegative | None = None
 
     def attributes(self) -> dict[str, Any]:
         """What was given, under the names that `Variable` uses."""
         given = self.model_dump(exclude_unset=True, exclude={"rate"})
+        if "jump_direction" in given:
+            given["jump_sign"] = {"up": 1, "down": -1, "both": 0}[given.pop("jump_direction")]
         return {"value" if key == "initial" else key: value for key, value in given.items()}
 
 
@@ -37,6 +40,7 @@ class ParameterTable(_Uncertain):
 
 class StateTable(_Uncertain):
     initial: Number | None = None
+    jump_direction: Literal["up", "down", "both"] = "both"
 
 
 class TypedStateTable(StateTable):

@@ -16,9 +16,12 @@ from gateway.site.documents import Problem
 from gateway.site.schema import ServerTable, WriteBackTable
 from gateway.site.values import is_loopback, seconds
 
+_READ = ("inputs", "sensors", "labs")
 _MOST_STATES = 300
 _MOST_WINDOW_ENTRIES = 10_000_000  # horizon times states squared; about 160 MB
-_RESULT_COLUMNS = ("time", "estimator", "solve_ms")
+_MOST_PERIODS = 300
+_MOST_FAULTS = 32
+_RESULT_COLUMNS = ("time", "estimator", "solve_ms", "upset", "divert")
 
 
 def table(document: dict[str, Any], key: str) -> dict[str, Any]:
@@ -42,7 +45,17 @@ def within_site(document: dict[str, Any]) -> Iterator[Problem]:
             yield "flags.clear_below", "is above `raise_above`, so the flag would chatter; lower it"
     for name in entries(document, "sensors").keys() & entries(document, "inputs").keys():
         yield f"sensors.{name}", "has the name of an input; rename it, and say what it `measures`"
-    for section in ("inputs", "sensors", "outputs"):
+    for name, lab in entries(document, "labs").items():
+        sensors, corrected = entries(document, "sensors"), lab.get("corrects")
+        if name in sensors or name in entries(document, "inputs"):
+            yield f"labs.{name}", "has the name of an input or a sensor; rename it"
+        if isinstance(corrected, str) and corrected not in sensors:
+            yield f"labs.{name}.corrects", f"{corrected!r} is not a sensor; {suggestion(corrected, sensors)}"
+    if table(document, "divert") and not any(
+        "specification" in e for e in entries(document, "outputs").values()
+    ):
+        yield "divert", "has nothing to watch; give an output a `specification`, or remove this table"
+    for section in ("inputs", "sensors", "labs", "outputs"):
         for name in entries(document, section):
             if name == "time" or (section == "outputs" and name in _RESULT_COLUMNS):
                 yield f"{section}.{name}", "is the name of a fixed column in data files; rename it"
@@ -51,6 +64,7 @@ def within_site(document: dict[str, Any]) -> Iterator[Problem]:
             lowest, highest = entry["range"]
             if not lowest <= entry["nominal"] <= highest:
                 yield f"inputs.{name}.nominal", "lies outside `range`; change one of them"
+    yield from _spans(document)
     yield from _sources(document)
     yield from _write_targets(document)
 
@@ -82,6 +96,11 @@ def against_model(document: dict[str, Any], model: Model) -> Iterator[Problem]:
             if variable.value is not None and not variable.bounds[0] <= variable.value <= variable.bounds[1]:
                 yield key, "starts outside its `bounds`; change one of them"
 
+    faults = sum(v.jump > 0 for v in known.values()) + sum(
+        True in (e.get("may_drift"), e.get("may_shift")) for e in sensors.values()
+    )
+    if faults > _MOST_FAULTS:
+        yield "model", f"has {faults} uses of `jump`, `may_drift` and `may_shift`; keep to {_MOST_FAULTS}"
     size = len(model.states) + sum(parameter.estimated for parameter in model.parameters)
     horizon = table(document, "estimator").get("horizon")
     if size > _MOST_STATES:
@@ -93,9 +112,24 @@ def against_model(document: dict[str, Any], model: Model) -> Iterator[Problem]:
         )
 
 
+def _spans(document: dict[str, Any]) -> Iterator[Problem]:
+    """Each period of these costs a step of the estimator, on every sample."""
+    spans = {
+        "late_within": document.get("late_within"),
+        "divert.lookahead": table(document, "divert").get("lookahead"),
+    }
+    spans |= {
+        f"sensors.{name}.delay": entry.get("delay") for name, entry in entries(document, "sensors").items()
+    }
+    for key, span in spans.items():
+        with contextlib.suppress(ValueError):
+            if seconds(span) > _MOST_PERIODS * seconds(document.get("period")) * (1 + 1e-9) > 0:
+                yield key, f"is over {_MOST_PERIODS} periods; shorten it, or lengthen `period`"
+
+
 def _sources(document: dict[str, Any]) -> Iterator[Problem]:
     sources = entries(document, "sources")
-    users = {f"{s}.{name}": e for s in ("inputs", "sensors") for name, e in entries(document, s).items()}
+    users = {f"{s}.{name}": e for s in _READ for name, e in entries(document, s).items()}
     if "write_back" in document or any("write" in entry for entry in entries(document, "outputs").values()):
         users["write_back"] = table(document, "write_back")
     for key, entry in users.items():
@@ -116,6 +150,8 @@ def _write_targets(document: dict[str, Any]) -> Iterator[Problem]:
     targets = {
         f"outputs.{n}.write": e["write"] for n, e in entries(document, "outputs").items() if "write" in e
     }
+    if "write" in table(document, "divert"):
+        targets["divert.write"] = document["divert"]["write"]
     if not targets:
         return
     write_back = WriteBackTable().model_dump(exclude_none=True) | table(document, "write_back")
@@ -123,7 +159,7 @@ def _write_targets(document: dict[str, Any]) -> Iterator[Problem]:
     first = next(iter(entries(document, "sources")), None)
     taken = {
         str(entry.get("node")): f"{section}.{name}.node"
-        for section in ("inputs", "sensors")
+        for section in _READ
         for name, entry in entries(document, section).items()
         if entry.get("source", first) == write_back.get("source", first)
     }

@@ -9,6 +9,7 @@ from gateway.site.documents import Table
 from gateway.site.model_schema import ModelTable
 from gateway.site.values import (
     Bounds,
+    Duration,
     Endpoint,
     Format,
     Name,
@@ -47,21 +48,46 @@ class ServerTable(Table):
 class TagTable(Table):
     node: NodeId
     source: Name | None = None
-    nominal: Number | None = None
 
 
 class InputTable(TagTable):
+    nominal: Number | None = None
     range: Bounds | None = None
 
 
-class SensorTable(TagTable):
+class SensorTable(InputTable):
     sigma: Annotated[Positive, Field(ge=1e-100)]
     measures: Name | None = None
+    may_drift: bool = False
+    may_shift: bool = False
+    frozen_after: PositiveDuration | None = None
+    interval: PositiveDuration | None = None
+    delay: Duration = 0.0
+
+
+class LabTable(TagTable):
+    corrects: Name
+    sigma: Annotated[Positive, Field(ge=1e-100)]
+    limit: Annotated[Positive, Field(ge=1e-100)]
+    delay: Duration = 0.0
 
 
 class OutputTable(Table):
     range: Range | None = None
     write: NodeId | None = None
+    specification: Bounds | None = None
+
+
+class DivertTable(Table):
+    lookahead: PositiveDuration | None = None
+    hold: Duration | None = None
+    risk: Annotated[float, Field(ge=1e-4, le=0.5)] = 0.02
+    write: NodeId | None = None
+
+
+class FaultsTable(Table):
+    enabled: bool = True
+    accept_after: PositiveDuration = 1800.0
 
 
 class WriteBackTable(Table):
@@ -95,6 +121,7 @@ class FlagsTable(Table):
     raise_above: Positive = FlagSettings.raise_above
     clear_below: Positive = FlagSettings.clear_below
     evidence: Positive = FlagSettings.evidence
+    outlier_above: Positive = FlagSettings.outlier_above
 
 
 class StoreTable(Table):
@@ -111,15 +138,19 @@ class SiteTable(Table):
     period: Annotated[float, Field(ge=0.005, le=86400, examples=["1s"]), BeforeValidator(seconds)]
     deadline: Annotated[float, Field(gt=0, examples=["400ms"]), BeforeValidator(seconds)]
     bad_after: PositiveDuration | None = None
+    late_within: Duration | None = None
     sources: Annotated[dict[Name, SourceTable], Field(min_length=1, max_length=16)]
     server: ServerTable = ServerTable()
     model: ModelTable
     inputs: Annotated[dict[Name, InputTable], Field(max_length=_MOST_TAGS)] = {}
     sensors: Annotated[dict[Name, SensorTable], Field(min_length=1, max_length=_MOST_TAGS)]
+    labs: Annotated[dict[Name, LabTable], Field(max_length=20)] = {}
     outputs: Annotated[dict[Name, OutputTable], Field(max_length=1000)] = {}
     estimator: EstimatorTable = EstimatorTable()
     fallback: FallbackTable = FallbackTable()
     flags: FlagsTable = FlagsTable()
+    faults: FaultsTable = FaultsTable()
+    divert: DivertTable = DivertTable()
     write_back: WriteBackTable = WriteBackTable()
     store: StoreTable = StoreTable()
     web: WebTable = WebTable()

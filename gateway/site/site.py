@@ -1,6 +1,7 @@
 """A loaded site: the checked file, and the system and estimators that it describes."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +11,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from estimators.diagnosis.bank import Bank
+from estimators.diagnosis.faults import chains
 from estimators.filters.ekf import ExtendedKalmanFilter
 from estimators.interface import Estimator
 from estimators.losses import Loss
@@ -24,6 +27,7 @@ from gateway.site.schema import EstimatorTable, SiteTable, TagTable
 
 _BAD_AFTER_SECONDS = 30.0
 _BAD_AFTER_PERIODS = 5
+_LATE_WITHIN_PERIODS = 30
 
 
 @dataclass(frozen=True)
@@ -36,9 +40,9 @@ class Site:
 
     @property
     def tags(self) -> dict[str, TagTable]:
-        """Everything that is read: the inputs in the model's order, then the sensors."""
+        """Everything that is read: the inputs in the model's order, the sensors, then the labs."""
         inputs = {variable.name: self.config.inputs[variable.name] for variable in self.system.model.inputs}
-        return {**inputs, **self.config.sensors}
+        return {**inputs, **self.config.sensors, **self.config.labs}
 
     @property
     def bad_after(self) -> float:
@@ -48,6 +52,30 @@ class Site:
     def writes(self) -> dict[str, str]:
         """The PLC's node for each output that is written back."""
         return {name: output.write for name, output in self.config.outputs.items() if output.write}
+
+    @property
+    def specifications(self) -> dict[str, tuple[float, float]]:
+        return {name: o.specification for name, o in self.config.outputs.items() if o.specification}
+
+    @property
+    def upsets(self) -> list[str]:
+        """The parameters that have an upset tag."""
+        return [parameter.name for parameter in self.system.model.parameters if parameter.jump]
+
+    @functools.cached_property
+    def reach(self) -> int:
+        """How many samples back a reading may belong."""
+        config = self.config
+        late = _LATE_WITHIN_PERIODS if config.late_within is None else self.periods(config.late_within)
+        return late + self.periods(max(sensor.delay for sensor in config.sensors.values()))
+
+    @property
+    def compiler(self) -> Compiler | None:
+        return Compiler(self._compile_cache()) if self.config.estimator.compile else None
+
+    def periods(self, seconds: float) -> int:
+        """Rounded up."""
+        return math.ceil(seconds / self.config.period - 1e-9)
 
     def source_name(self, given: str | None) -> str:
         """The first source serves whatever names none."""
@@ -67,7 +95,7 @@ class Site:
             loss,
             table.horizon,
             backend=table.backend,
-            compiler=Compiler(self._compile_cache()) if table.compile else None,
+            compiler=self.compiler,
             tolerance=table.tolerance,
             max_iterations=table.max_iterations,
         )
@@ -75,6 +103,11 @@ class Site:
     def fallback(self) -> Estimator:
         table = self.config.fallback
         return ExtendedKalmanFilter(self.system, Loss(table.loss, table.loss_constant))
+
+    def bank(self) -> Bank | None:
+        return (
+            Bank(self.system, self.compiler) if self.config.faults.enabled and chains(self.system) else None
+        )
 
     def _compile_cache(self) -> Path | None:
         try:
@@ -131,8 +164,8 @@ def load_site(path: Path, overrides: Sequence[str] = ()) -> Site:
 
     model = model.changed({name: _input_attributes(config, name) for name in config.inputs})
     sensors = [
-        Sensor(name, table.measures or name, table.sigma, np.nan if table.nominal is None else table.nominal)
-        for name, table in config.sensors.items()
+        Sensor(name, t.measures or name, t.sigma, np.nan if t.nominal is None else t.nominal, t.may_drift, t.may_shift)
+        for name, t in config.sensors.items()
     ]
     system = System(model, sensors, config.period, config.model.integrator, config.model.substeps)
     return Site(path, config, system, _outputs(config, system))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimators.collocation.estimator import CollocationEstimator
+from estimators.interface import Estimate
 from gateway.cycle.result import Result
 from gateway.cycle.stepping import Request, answer
 from gateway.example_nmpc.controller import Controller
@@ -155,12 +156,12 @@ def _size_and_time(table: SizeTable, loss: str, overrides: Sequence[str]) -> lis
         chosen = [*overrides, f"estimator.kind={kind}", f"estimator.horizon={table.horizon}"]
         site, scenario = _case(table.site, "single_drift", loss, 0, chosen)
         system, estimator, rows, times = site.system, site.primary()(), Plant(site, scenario).rows(), []
+        start = Estimate(system.usual_state, np.diag(system.initial_variance))
         for step in range(_TIMED_SAMPLES):
             values = next(rows).values
             readings = np.array([values[sensor.name] for sensor in system.sensors])
-            anchor = None if step else system.prior(system.usual_inputs, readings)
             sample = system.sample(system.usual_inputs, readings, first=not step)
-            times.append(answer(estimator, Request(sample, anchor)).milliseconds)
+            times.append(answer(estimator, Request([sample], start, in_step=step > 0)).milliseconds)
         if isinstance(estimator, CollocationEstimator):
             published = table.absolute if loss in ("fair", "logistic") else table.smooth
             sizes = (estimator.programme.variables, estimator.programme.constraints)

@@ -8,6 +8,7 @@ import signal
 import socket
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import structlog
@@ -61,9 +62,8 @@ class SolverWorker:
             reply.set_result(_UNAVAILABLE)
         elif self._pending is not None:
             reply.set_result(_OVERRAN)
-        elif request.anchor is None and not self._anchored:
-            reply.set_result(_DIED)  # since the last sample, and its successor knows nothing yet
         else:
+            request = request if self._anchored else replace(request, in_step=False)  # a successor
             self._pending, self._anchored = reply, True
             self._hang_alarm.reschedule(loop.time() + self._hung_after)
             self._writer.write(frame(request))

@@ -1,0 +1,150 @@
+"""What may go wrong with a system, as small Markov chains. A hypothesis picks one mode of each chain.
+
+| Chain                     | Modes                                                                    |
+|---------------------------|--------------------------------------------------------------------------|
+| A parameter that may jump | normal; moved, or moved far, after a jump and while it still wanders     |
+| A state that may jump     | normal; moved on every sample, as a hopper is while it is refilled       |
+| A sensor that may drift   | normal; offset by a bias that creeps; drifting, with a bias that runs    |
+| A sensor that may shift   | the same, but rarer, always begun by a step, and with next to no creep   |
+| The start                 | from the usual prior; from an empty line                                 |
+
+Rates are per sample and a bias moves in sigmas of its sensor, because that is what decides how soon a fault
+can be seen. A hypothesis's vector holds the system's states, then a bias for each sensor with a chain.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.interface import Array
+from estimators.models.system import Sensor, System
+
+NORMAL = 0
+MOVED, MOVED_FAR = 1, 2
+OFFSET, DRIFTING = 1, 2
+
+BIAS_STEP = 8.0  # sigmas
+_CREEP, _CREEP_AFTER_A_SHIFT, _RUN = 0.2, 0.01, 1.0  # sigmas per root sample
+_DRIFT_RATE, _SHIFT_RATE = 1e-4, 3e-6
+_JUMP_RATE, _JUMP_AGAIN_RATE = 1e-3, 2e-3
+_STATE_JUMP_RATE = 1e-7  # its evidence is overwhelming, and a small step is far more likely the sensor's
+_FAR = 3.0  # times the jump's size
+_WANDER_AFTER_A_JUMP = 0.02  # of the jump's size; lets a gradual change be followed
+_AGAINST_THE_DIRECTION = 0.05  # of a one-sided jump's size; allows for a shaking load cell
+_LARGEST_RIVAL_BIAS = 100.0  # sigmas
+_BIAS_DURING_A_JUMP = 5.0  # the logarithm of the odds against it
+
+
+class Change(NamedTuple):
+    before: int
+    after: int
+    rate: float
+    jump: float = 0.0
+    """The standard deviation that it adds."""
+    needs: float = 0.0
+    """How probable it must be that the chain is not normal. A mere suspicion would blur the mode it joins."""
+
+
+@dataclass(frozen=True)
+class Chain:
+    entry: int | None
+    """What it moves in a hypothesis's vector."""
+    wander: tuple[float, ...]
+    """For each mode, the standard deviation that each sample adds."""
+    changes: tuple[Change, ...]
+    at_the_start: Change | None = None
+
+
+def chains(system: System) -> list[Chain]:
+    found = [
+        (_state_chain if index < len(system.model.states) else _parameter_chain)(index, variable.jump)
+        for index, variable in enumerate(system.states)
+        if variable.jump
+    ]
+    biased = [sensor for sensor in system.sensors if sensor.may_drift or sensor.may_shift]
+    found += [_sensor_chain(entry, sensor) for entry, sensor in enumerate(biased, start=len(system.states))]
+    if found and system.model.holdups:
+        merges = Change(MOVED, NORMAL, 0.05, needs=0.99)
+        found.append(Chain(None, (0.0, 0.0), (merges,), Change(NORMAL, MOVED, 0.2)))
+    return found
+
+
+def _parameter_chain(entry: int, jump: float) -> Chain:
+    """Either moved mode leads to the other, so a second jump is not diluted in what remains of the first."""
+    changes = (
+        Change(NORMAL, MOVED, _JUMP_RATE, jump),
+        Change(NORMAL, MOVED_FAR, _JUMP_RATE / 10, _FAR * jump),
+        Change(MOVED, MOVED_FAR, _JUMP_AGAIN_RATE, _FAR * jump),
+        Change(MOVED_FAR, MOVED, _JUMP_AGAIN_RATE, _FAR * jump),
+        Change(MOVED, NORMAL, 0.03, needs=0.5),
+        Change(MOVED_FAR, NORMAL, 0.03, needs=0.5),
+    )
+    wander = _WANDER_AFTER_A_JUMP * jump
+    return Chain(entry, (0.0, wander, wander), changes)
+
+
+def _state_chain(entry: int, jump: float) -> Chain:
+    return Chain(entry, (0.0, jump), (Change(NORMAL, MOVED, _STATE_JUMP_RATE), Change(MOVED, NORMAL, 0.2)))
+
+
+def _sensor_chain(entry: int, sensor: Sensor) -> Chain:
+    step, run = BIAS_STEP * sensor.sigma, _RUN * sensor.sigma
+    common = (
+        Change(OFFSET, DRIFTING, 0.01, step),
+        Change(DRIFTING, OFFSET, 0.1),
+        Change(OFFSET, NORMAL, 0.005, needs=0.2),
+        Change(DRIFTING, NORMAL, 0.05, needs=0.2),
+    )
+    if not sensor.may_drift:
+        wander = (0.0, _CREEP_AFTER_A_SHIFT * sensor.sigma, run)
+        return Chain(entry, wander, (Change(NORMAL, DRIFTING, _SHIFT_RATE, step), *common))
+    onsets = (Change(NORMAL, OFFSET, _DRIFT_RATE), Change(NORMAL, DRIFTING, _DRIFT_RATE, step))
+    return Chain(entry, (0.0, _CREEP * sensor.sigma, run), onsets + common, Change(NORMAL, OFFSET, 0.01, step))
+
+
+class Catalogue:
+    """The chains as arrays. A hypothesis is known by its code, which has a digit in base 3 for each chain."""
+
+    def __init__(self, system: System) -> None:
+        self.chains = chains(system)
+        self.sensors = np.flatnonzero([sensor.may_drift or sensor.may_shift for sensor in system.sensors])
+        self.size = len(system.states) + len(self.sensors)
+        self.places = 3 ** np.arange(len(self.chains))
+        of_entry = {chain.entry: number for number, chain in enumerate(self.chains)}
+        self.of_biases = np.array([of_entry[e] for e in range(len(system.states), self.size)], dtype=np.intp)
+
+        listed = [(number, *change) for number, chain in enumerate(self.chains) for change in chain.changes]
+        self.chain, self.before, after, self.rate, jump, self.needs = map(np.array, zip(*listed, strict=True))
+        self.code_step = (after - self.before) * self.places[self.chain]
+        self.jump_variance = np.zeros((len(listed), self.size))
+        self.wander_variance = np.zeros((len(self.chains), 3, self.size))
+        for number, chain in enumerate(self.chains):
+            if chain.entry is not None:
+                self.jump_variance[self.chain == number, chain.entry] = jump[self.chain == number] ** 2
+                self.wander_variance[number, : len(chain.wander), chain.entry] = np.square(chain.wander)
+
+        self._jumping = [(of_entry[i], i, state) for i, state in enumerate(system.model.states) if state.jump]
+        self._rivals = [
+            (chain, state.jump_sign, of_entry[entry], entry, system.sensors[sensor].sigma)
+            for chain, _, state in self._jumping
+            for entry, sensor in enumerate(self.sensors, start=len(system.states))
+            if system.measured[sensor] == state.name
+        ]
+
+    def implausibility(self, modes: NDArray[np.int64], means: Array, corrections: Array) -> Array:
+        """What Gaussians cannot say about a state that may jump, as the logarithm of the odds against.
+
+        It may jump one way only. A large step of its sensor that way is a jump and no bias, and once it
+        jumps, nothing is left to tell a bias by.
+        """
+        against = np.zeros(len(modes))
+        for chain, index, state in self._jumping:
+            backwards = np.minimum(corrections[:, index] * state.jump_sign, 0.0)
+            against += modes[:, chain] * (backwards / (_AGAINST_THE_DIRECTION * state.jump)) ** 2
+        for chain, sign, sensor_chain, entry, sigma in self._rivals:
+            bias = (means[:, entry] * sign if sign else np.abs(means[:, entry])) / sigma
+            against += np.maximum(bias - _LARGEST_RIVAL_BIAS, 0.0)
+            against += _BIAS_DURING_A_JUMP * (modes[:, chain] * modes[:, sensor_chain] > 0)
+        return against

@@ -1,0 +1,69 @@
+"""Where outputs are heading with the inputs held, and how likely they are to leave their specification."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from estimators.diagnosis.bank import Belief
+from estimators.interface import Array, Estimate
+from estimators.models.system import System, with_jacobian
+from estimators.native.buffers import Evaluator
+from estimators.native.compiler import Compiler
+
+_NEGLIGIBLE = 1e-5  # a hypothesis's weight
+_erfc = np.vectorize(math.erfc, otypes=[float])
+
+
+class Forecast(NamedTuple):
+    predicted: float
+    sigma: float
+    """Both at the end of the lookahead."""
+    risk: float
+    """The highest probability of being out of specification, from now until then."""
+
+
+UNKNOWN = Forecast(math.nan, math.nan, math.nan)
+
+
+class Forecaster:
+    """The model carries the estimate forward. Hypotheses and noise follow it on the same linearisation."""
+
+    def __init__(
+        self, system: System, limits: Mapping[str, tuple[float, float]], steps: int, compiler: Compiler | None
+    ) -> None:
+        self._system, self._steps = system, steps
+        self._lowest, self._highest = np.array(list(limits.values())).T
+        functions = [system.transition, with_jacobian("outputs", system.select(list(limits)))]
+        transition, outputs = (compiler and compiler.functions(functions)) or functions
+        x, u = ca.MX.sym("x", len(system.states)), ca.MX.sym("u", len(system.usual_inputs))
+        path, jacobians = transition.mapaccum(steps)(x, u, system.period)
+        results = [jacobians, *outputs.map(steps + 1)(ca.horzcat(x, path), u)]
+        self._ahead = Evaluator(ca.Function("ahead", [x, u], results))
+
+    @np.errstate(all="ignore")
+    def forecast(self, estimate: Estimate, inputs: Array, belief: Belief | None) -> list[Forecast]:
+        size, count = len(estimate.mean), len(self._lowest)
+        transitions, values, rows = self._ahead(estimate.mean, inputs)
+        transitions, rows = transitions.reshape(-1, size, size), rows.reshape(-1, count, size).copy()
+        noise = np.zeros((self._steps + 1, count))
+        for step in range(self._steps, 0, -1):  # turns each row into a sensitivity to the present state
+            noise[step:] += rows[step:] ** 2 @ self._system.noise_variance
+            rows[step:] = rows[step:] @ transitions[step - 1]
+
+        weights, shifts, covariances = np.ones(1), np.zeros((1, size)), estimate.covariance[None]
+        if belief is not None:
+            kept = belief.weights > _NEGLIGIBLE
+            weights, shifts = belief.weights[kept], belief.means[kept, :size] - estimate.mean
+            covariances = belief.covariances[kept, :size, :size]
+        rows, shape = rows.reshape(-1, size), (len(weights), *noise.shape)
+        offsets = (shifts @ rows.T).reshape(shape)
+        variances = np.abs(((rows @ covariances) * rows).sum(axis=2)).reshape(shape) + noise
+        means, widths = values.reshape(noise.shape) + offsets, np.sqrt(2 * variances) + 1e-300
+        beyond = _erfc(np.stack([self._highest - means, means - self._lowest]) / widths).sum(axis=0) / 2
+        risks = (weights @ beyond.reshape(len(weights), -1)).reshape(noise.shape).max(axis=0)
+        sigmas = np.sqrt(weights @ (variances[:, -1] + offsets[:, -1] ** 2))
+        found = zip(values.reshape(noise.shape)[-1].tolist(), sigmas.tolist(), risks.tolist(), strict=True)
+        return [Forecast(v, s, min(r, 1.0)) if math.isfinite(v + s + r) else UNKNOWN for v, s, r in found]

@@ -1,0 +1,120 @@
+"""The recent samples. A late reading joins the one that it belongs to, and the bank judges each of them.
+
+The estimators know nothing of faults. They get each sample as the bank's leading hypothesis has it, and go on
+from that hypothesis's estimate whenever the lead changes or they have strayed from it.
+"""
+
+import itertools
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.diagnosis.bank import Bank, Belief, Verdict
+from estimators.interface import Array, Estimate, Sample
+from gateway.cycle.stepping import Request
+
+_STRAYED = 1.0  # standard deviations, in any state
+_STRAYED_IN_A_FAULT = 0.5  # the bank then knows more than a sample can tell
+
+
+@dataclass(slots=True)
+class Entry:
+    sample: Sample
+    before: Estimate
+    """The estimate of the sample before, or the prior."""
+    belief: Belief | None
+    """The bank's, likewise."""
+    story: int
+    forced: bool
+    """Whether the estimators go on from the bank here even if the lead stays."""
+    verdict: Verdict | None = None
+
+    @property
+    def turning(self) -> bool:
+        return self.verdict is not None and (self.forced or self.verdict.story != self.story)
+
+    @property
+    def told(self) -> Sample:
+        return self.verdict.sample if self.verdict else self.sample
+
+
+class History:
+    """From one start of the estimate to the next."""
+
+    def __init__(self, prior: Estimate, bank: Bank | None, reach: int) -> None:
+        self._bank, self._entries = bank, deque[Entry](maxlen=reach + 1)
+        self.estimate = prior
+        """The latest."""
+        self._belief, self._story, self._strayed = bank.start(prior) if bank else None, 0, False
+        self._revised = 0
+        self._asked: list[Entry] = []
+
+    def recall(self, lag: int) -> tuple[Sample, Estimate] | None:
+        """The sample that many before the coming one, and its estimate, if it is still here."""
+        if lag >= (self._entries.maxlen or 0) or lag > len(self._entries):
+            return None
+        return self._entries[-lag].sample, self._entries[1 - lag].before if lag > 1 else self.estimate
+
+    def amend(self, lag: int, sensor: int, value: float) -> bool:
+        """Add a reading to a sample that `recall` finds. False if it has one from that sensor."""
+        entry = self._entries[-lag]
+        if np.isfinite(entry.sample.readings[sensor]):
+            return False
+        readings = entry.sample.readings.copy()
+        readings[sensor] = value
+        entry.sample, self._revised = replace(entry.sample, readings=readings), max(self._revised, lag)
+        return True
+
+    def widen(self, direction: Array) -> None:
+        """The estimate may be off by about this much, for a reason that the model does not know."""
+        extra = np.outer(direction, direction)
+        self.estimate = replace(self.estimate, covariance=self.estimate.covariance + extra)
+        if self._belief is not None:
+            covariances = self._belief.covariances.copy()
+            covariances[:, : len(extra), : len(extra)] += extra
+            self._belief = replace(self._belief, covariances=covariances)
+
+    def request(self, sample: Sample, *, in_step: bool) -> Request:
+        """`in_step` says that the primary's own last result is the latest estimate."""
+        self._entries.append(Entry(sample, self.estimate, self._belief, self._story, self._strayed))
+        entries = list(itertools.islice(reversed(self._entries), self._revised + 1))[::-1]
+        self._revised = 0
+        if self._bank is not None:
+            self._judge(self._bank, entries)
+        turns = [index for index, entry in enumerate(entries) if entry.turning]
+        self._asked = first, *rest = entries[turns[-1] if turns else 0 :]
+        if not turns or first.verdict is None:
+            return Request([entry.told for entry in self._asked], first.before, in_step)
+        arrived = replace(first.told, elapsed=0.0, process_variance=np.zeros_like(sample.process_variance))
+        return Request([arrived, *(entry.told for entry in rest)], first.verdict.before, False)
+
+    def settle(self, estimate: Estimate, revised: Sequence[Estimate]) -> None:
+        """Take the published estimate, and the fallback's for the request's earlier samples."""
+        if self._bank is None:
+            for entry, earlier in zip(self._asked[1:], revised, strict=False):
+                entry.before = earlier
+        self.estimate, self._strayed = estimate, False
+        if (verdict := self._entries[-1].verdict) is not None:
+            allowed = (
+                _STRAYED_IN_A_FAULT if verdict.story else _STRAYED
+            ) ** 2 * verdict.after.covariance.diagonal()
+            rounding = (1e-9 * estimate.mean) ** 2
+            self._strayed = bool(((estimate.mean - verdict.after.mean) ** 2 > allowed + rounding).any())
+
+    def reviewed(self, lag: int) -> tuple[Sample, Estimate, Belief | None]:
+        """Once settled: the sample that many before the latest, and what is now made of it."""
+        entry = self._entries[-1 - lag]
+        estimate = self._entries[-lag].before if lag else self.estimate
+        return entry.sample, estimate, entry.verdict.belief if entry.verdict else None
+
+    def _judge(self, bank: Bank, entries: list[Entry]) -> None:
+        belief, story = entries[0].belief, entries[0].story
+        for entry, following in itertools.zip_longest(entries, entries[1:]):
+            entry.belief, entry.story = belief or bank.start(entry.before), story
+            entry.verdict = verdict = bank.step(entry.belief, entry.sample)
+            belief, story = (verdict.belief, verdict.story) if verdict else (None, 0)
+            if following and verdict:
+                following.before = verdict.after
+        self._belief, self._story = belief, story

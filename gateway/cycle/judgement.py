@@ -1,0 +1,68 @@
+"""Which sensors are at fault, which are trusted, and which parameters are upset."""
+
+import math
+
+import numpy as np
+
+from estimators.diagnosis.bank import Belief
+from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor
+from estimators.diagnosis.upsets import UpsetMonitor
+from estimators.interface import Array, Estimate, Mask, Sample
+from gateway.cycle.quality import Status
+from gateway.cycle.readings import Snapshot
+from gateway.cycle.readout import Readout
+from gateway.cycle.result import SensorHealth
+from gateway.site.site import Site
+
+_FITTED_WITHIN = 5.0  # sigmas of the sensor
+
+
+class Judgement:
+    """From one start of the estimate to the next."""
+
+    def __init__(self, site: Site) -> None:
+        settings = FlagSettings(**site.config.flags.model_dump())
+        self._monitors = {name: GrossErrorMonitor(settings) for name in site.config.sensors}
+        self._fitted = np.zeros(len(self._monitors), dtype=bool)
+        patience = site.periods(site.config.faults.accept_after)
+        self._upsets = {
+            state.name: UpsetMonitor(index, state.jump, patience)
+            for index, state in enumerate(site.system.states)
+            if state.name in site.upsets
+        }
+
+    @property
+    def flagged(self) -> Mask:
+        """The sensors that disagree with the estimate."""
+        return np.array([monitor.flagged for monitor in self._monitors.values()])
+
+    @property
+    def upsets(self) -> dict[str, bool]:
+        return {name: monitor.upset for name, monitor in self._upsets.items()}
+
+    def weigh(self, readout: Readout, sample: Sample, only: int | None = None) -> None:
+        """Take in the residuals of a sample, or that of one late reading."""
+        residuals, deviations = readout.residuals.tolist(), readout.residual_sigmas.tolist()
+        for index, monitor in enumerate(self._monitors.values()):
+            if only in (None, index) and math.isfinite(residuals[index]):
+                monitor.update(residuals[index], deviations[index])
+                # While the state is vague, a reading can be left unfitted without being surprising.
+                self._fitted[index] = abs(residuals[index]) <= _FITTED_WITHIN * sample.sigmas[index]
+
+    def watch_parameters(self, estimate: Estimate, belief: Belief) -> None:
+        for monitor in self._upsets.values():
+            monitor.update(estimate, belief)
+
+    def trusted(self, snapshot: Snapshot) -> Mask:
+        return snapshot.standing & self._fitted & ~self.flagged
+
+    def health(self, snapshot: Snapshot, corrections: Array) -> dict[str, SensorHealth]:
+        current = (snapshot.standing | snapshot.faulty).tolist()
+        return {
+            name: SensorHealth(
+                monitor.flagged or faulty, monitor.bias + correction, Status.GOOD if known else Status.HELD
+            )
+            for (name, monitor), faulty, known, correction in zip(
+                self._monitors.items(), snapshot.faulty.tolist(), current, corrections.tolist(), strict=True
+            )
+        }
