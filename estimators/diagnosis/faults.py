@@ -9,7 +9,8 @@
 | The start                 | from the usual prior; from an empty line                                 |
 
 Rates are per sample and a bias moves in sigmas of its sensor, because that is what decides how soon a fault
-can be seen. A hypothesis's vector holds the system's states, then a bias for each sensor with a chain.
+can be seen. A hypothesis's vector holds the system's states, then a bias for each sensor with a chain, then
+for each parameter with one the sum of its jumps.
 """
 
 from dataclasses import dataclass
@@ -101,7 +102,9 @@ def _sensor_chain(entry: int, sensor: Sensor) -> Chain:
         wander = (0.0, _CREEP_AFTER_A_SHIFT * sensor.sigma, run)
         return Chain(entry, wander, (Change(NORMAL, DRIFTING, _SHIFT_RATE, step), *common))
     onsets = (Change(NORMAL, OFFSET, _DRIFT_RATE), Change(NORMAL, DRIFTING, _DRIFT_RATE, step))
-    return Chain(entry, (0.0, _CREEP * sensor.sigma, run), onsets + common, Change(NORMAL, OFFSET, 0.01, step))
+    return Chain(
+        entry, (0.0, _CREEP * sensor.sigma, run), onsets + common, Change(NORMAL, OFFSET, 0.03, step)
+    )
 
 
 class Catalogue:
@@ -110,10 +113,13 @@ class Catalogue:
     def __init__(self, system: System) -> None:
         self.chains = chains(system)
         self.sensors = np.flatnonzero([sensor.may_drift or sensor.may_shift for sensor in system.sensors])
-        self.size = len(system.states) + len(self.sensors)
+        self.biases = slice(len(system.states), len(system.states) + len(self.sensors))
+        self.parameters = np.flatnonzero([v.jump > 0 and v not in system.model.states for v in system.states])
+        self.size = self.biases.stop + len(self.parameters)
+        self.sums = np.arange(self.biases.stop, self.size)
         self.places = 3 ** np.arange(len(self.chains))
         of_entry = {chain.entry: number for number, chain in enumerate(self.chains)}
-        self.of_biases = np.array([of_entry[e] for e in range(len(system.states), self.size)], dtype=np.intp)
+        self.of_biases = np.array([of_entry[e] for e in range(self.size)[self.biases]], dtype=np.intp)
 
         listed = [(number, *change) for number, chain in enumerate(self.chains) for change in chain.changes]
         self.chain, self.before, after, self.rate, jump, self.needs = map(np.array, zip(*listed, strict=True))

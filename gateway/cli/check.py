@@ -27,6 +27,13 @@ def describe(site: Site) -> Iterator[str]:
         "Sensors": _names(config.sensors),
         "Outputs": _names(output.name for output in site.outputs),
         "Written back": _names(site.writes),
+        "May jump": _names(state.name for state in system.states if state.jump and config.faults.enabled),
+        "May be off": _names(
+            s.name for s in system.sensors if (s.may_drift or s.may_shift) and config.faults.enabled
+        ),
+        "Diverts on": _names(
+            f"{name} outside {list(limits)}" for name, limits in site.specifications.items()
+        ),
         "Integration": f"{system.integration.method}, {system.integration.substeps} per period",
         "Estimator": primary,
         "Fallback": f"{config.fallback.kind}, {config.fallback.loss} loss",

@@ -18,6 +18,7 @@ _ROWS_PER_REDRAW = 50
 def replay_file(site: Site, data: Path, out: Path) -> None:
     estimators: Counter[str] = Counter()
     flags: Counter[str] = Counter()
+    upsets: Counter[str] = Counter()
     warnings: Counter[str] = Counter()
     console = Console(stderr=True)
     with (
@@ -31,8 +32,8 @@ def replay_file(site: Site, data: Path, out: Path) -> None:
             write_row(result_cells(recording.timeline.label(time), result))
             estimators[result.estimator] += 1
             flags.update(name for name, sensor in result.sensors.items() if sensor.gross_error)
-            if result.warning:
-                warnings[result.warning] += 1
+            upsets.update(name for name, upset in result.upsets.items() if upset)
+            warnings.update(filter(None, (result.warning, result.remark)))
             if result.heartbeat % _ROWS_PER_REDRAW == 0:
                 progress.update(bar, completed=recording.share_read())
 
@@ -41,6 +42,7 @@ def replay_file(site: Site, data: Path, out: Path) -> None:
         *(f"Warning, {count}x: {warning}" for warning, count in warnings.items()),
         f"Wrote {estimators.total()} samples to {out}. Estimator: {_listed(estimators)}.",
         f"Samples with a gross error: {_listed(flags) or 'none'}.",
+        *([f"Samples with a process upset: {_listed(upsets) or 'none'}."] if site.upsets else []),
     ]
     print("\n".join(summary), file=sys.stderr)
 

@@ -30,6 +30,7 @@ _MOST_FALSE_STARTS = 3
 _FEWEST_TO_OUTVOTE = 3  # two sensors may well drift together
 _FAILURES_BEFORE_RESTART = 3
 _MOST_BRIDGED = 200  # skipped periods; predicting through more would itself delay the cycle
+_UNGUARDED = "the model is not finite under any hypothesis of a fault; check the bounds of what may `jump`"
 _COARSE = (
     "the model moves too fast for its integration step; raise model.substeps, or use the radau integrator"
 )
@@ -71,6 +72,8 @@ class Cycle:
 
     def begin(self, snapshot: Snapshot) -> Request | None:
         """The primary's task for this period, or None while there is nothing to estimate from."""
+        if snapshot.all_zero:
+            snapshot = snapshot.unheard()
         lost = snapshot.source_lost or not snapshot.inputs_known
         blind = not snapshot.inputs_known or (lost and not snapshot.standing.any())
         self._samples_lost = self._samples_lost + 1 if lost else 0
@@ -98,10 +101,13 @@ class Cycle:
 
     def finish(self, primary: Reply | None) -> Result:
         """`primary` is the answer to the request, or a failure if none came in time."""
+        return replace(self._conclude(primary), upsets=self._judgement.upsets, remark=self._remark)
+
+    def _conclude(self, primary: Reply | None) -> Result:
         self.run_fallback()
         self._heartbeat += 1
         if (work := self._work) is None or work.fallback is None or primary is None:
-            return self._unestimated(self._remark)
+            return self._unestimated(None)
 
         config, reply, warning = self._site.config, primary, None
         kind: str = config.estimator.kind
@@ -184,14 +190,15 @@ class Cycle:
         sample, estimate, belief = history.reviewed(0)
         readout = self._reader.read(estimate, sample, belief)
         judgement.weigh(readout, sample)
-        if belief is not None:
-            judgement.watch_parameters(estimate, belief)
+        if self._bank is not None and belief is not None:
+            judgement.watch_parameters(self._bank, belief)
 
         self._samples_since_start += 1
         warming_up = self._samples_since_start <= _WARM_UP_SAMPLES
         if restart := self._restart_reason(warming_up=warming_up):
             self._history = None
-        doubtful = warming_up or readout.coarse or self._samples_outvoted > 0
+        unguarded = self._bank is not None and belief is None
+        doubtful = warming_up or readout.coarse or unguarded or self._samples_outvoted > 0
         sound = np.array(self._witnesses.backed(judgement.trusted(work.snapshot))) & ~readout.disputed
         self._outputs = {
             name: self._output(value, sigma, Status.GOOD if good and not doubtful else Status.UNBACKED)
@@ -200,15 +207,15 @@ class Cycle:
             )
         }
         self._sensors = judgement.health(work.snapshot, self._labs.biases)
-        warning = restart or (_COARSE if readout.coarse else self._remark)
+        warning = restart or (_COARSE if readout.coarse else _UNGUARDED if unguarded else None)
         result = Result(
             self._heartbeat, self._outputs, self._sensors, kind, milliseconds, self._overruns, warning
         )
         if self._diversion is None:
-            return replace(result, upsets=judgement.upsets)
+            return result
         forecasts = self._diversion.forecasts(estimate, sample.inputs, belief)
         divert = self._diversion.advise(forecasts, doubtful=doubtful or self._samples_lost > self._patience)
-        return replace(result, upsets=judgement.upsets, forecasts=forecasts, divert=divert)
+        return replace(result, forecasts=forecasts, divert=divert)
 
     def _restart_reason(self, *, warming_up: bool) -> str | None:
         """A wrong estimate would lock healthy sensors out for good, so it must give way to them."""
@@ -244,7 +251,6 @@ class Cycle:
         status = Status.HELD if self._outputs else Status.WAITING
         sensors = {name: replace(health, status=status) for name, health in self._sensors.items()}
         result = Result(self._heartbeat, outputs, sensors, NO_ESTIMATOR, 0.0, self._overruns, warning)
-        result = replace(result, upsets=self._judgement.upsets)
         if self._diversion is None:
             return result
         forecasts = self._diversion.unknown()

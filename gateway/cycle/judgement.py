@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from estimators.diagnosis.bank import Belief
+from estimators.diagnosis.bank import Bank, Belief
 from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor
 from estimators.diagnosis.upsets import UpsetMonitor
-from estimators.interface import Array, Estimate, Mask, Sample
+from estimators.interface import Array, Mask, Sample
 from gateway.cycle.quality import Status
 from gateway.cycle.readings import Snapshot
 from gateway.cycle.readout import Readout
@@ -26,9 +26,7 @@ class Judgement:
         self._fitted = np.zeros(len(self._monitors), dtype=bool)
         patience = site.periods(site.config.faults.accept_after)
         self._upsets = {
-            state.name: UpsetMonitor(index, state.jump, patience)
-            for index, state in enumerate(site.system.states)
-            if state.name in site.upsets
+            name: UpsetMonitor(site.system.model.variables[name].jump, patience) for name in site.upsets
         }
 
     @property
@@ -49,9 +47,9 @@ class Judgement:
                 # While the state is vague, a reading can be left unfitted without being surprising.
                 self._fitted[index] = abs(residuals[index]) <= _FITTED_WITHIN * sample.sigmas[index]
 
-    def watch_parameters(self, estimate: Estimate, belief: Belief) -> None:
-        for monitor in self._upsets.values():
-            monitor.update(estimate, belief)
+    def watch_parameters(self, bank: Bank, belief: Belief) -> None:
+        for monitor, jumps, variances in zip(self._upsets.values(), *bank.jumps(belief), strict=True):
+            monitor.update(belief.weights, jumps, variances)
 
     def trusted(self, snapshot: Snapshot) -> Mask:
         return snapshot.standing & self._fitted & ~self.flagged

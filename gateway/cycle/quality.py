@@ -9,7 +9,7 @@
 | No estimator produced a value                      | HELD          | uncertain | the last one |
 | A source or an input is lost                       | LOST          | uncertain | predicted    |
 | Warming up, or the integration is too coarse       | UNBACKED      | uncertain | estimated    |
-| Most sensors are flagged                           | UNBACKED      | uncertain | estimated    |
+| Most sensors are flagged, or the bank has failed   | UNBACKED      | uncertain | estimated    |
 | The bank's hypotheses are far apart on it          | UNBACKED      | uncertain | estimated    |
 | Its sensors are absent, flagged or left unfitted   | UNBACKED      | uncertain | estimated    |
 | Otherwise, from the primary or from the fallback   | GOOD          | good      | estimated    |

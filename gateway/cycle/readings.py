@@ -11,6 +11,7 @@ from gateway.cycle.channels import InputChannel, LabChannel, SensorChannel
 from gateway.site.site import Site
 
 _STILL_CURRENT = 1.5  # periods; a notification that just missed its tick serves the next
+_FEWEST_TO_DOUBT_ZEROS = 3
 
 
 class LateReading(NamedTuple):
@@ -48,6 +49,11 @@ class Snapshot:
     late: tuple[LateReading, ...] = ()
     labs: tuple[LabResult, ...] = ()
     source_lost: bool = False
+
+    @property
+    def all_zero(self) -> bool:
+        """As a PLC's tags are until its program runs. With few sensors it may be the truth."""
+        return len(self.readings) >= _FEWEST_TO_DOUBT_ZEROS and not (self.readings.any() or self.inputs.any())
 
     def unheard(self) -> "Snapshot":
         """The same instant, had nothing arrived."""

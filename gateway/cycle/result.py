@@ -36,6 +36,8 @@ class Result:
     """How many samples so far the primary has not delivered."""
     warning: str | None = None
     """What kept the primary from delivering this one, or what else the engineer should mend."""
+    remark: str | None = None
+    """Why a reading or a lab result was not used."""
     upsets: dict[str, bool] = field(default_factory=dict)
     """For each parameter that may jump."""
     forecasts: dict[str, Forecast] = field(default_factory=dict)

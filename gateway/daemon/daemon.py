@@ -13,7 +13,7 @@ from gateway.daemon.journal import Journal
 from gateway.daemon.systemd import ServiceManager
 from gateway.opcua.listener import listening, new_server
 from gateway.opcua.publisher import Publisher
-from gateway.opcua.source import Source
+from gateway.opcua.source import Source, Timing
 from gateway.opcua.write_back import WriteBack
 from gateway.site.site import Site
 from gateway.worker.supervisor import SolverWorker
@@ -39,7 +39,7 @@ class Daemon:
         self._readings, self._cycle = Readings(site, subscribed=True), Cycle(site)
         hung_after = max(_HUNG_AFTER_SECONDS, min(_HUNG_AFTER_PERIODS * self._period, 10 * deadline))
         self._worker = SolverWorker(site.primary(), hung_after)
-        self._write_back = WriteBack(site) if site.writes else None
+        self._write_back = WriteBack(site) if site.write_nodes else None
         self._sources = [source for name in site.config.sources if (source := self._source(name))]
 
     async def run(self) -> None:
@@ -116,7 +116,11 @@ class Daemon:
         write_back = self._write_back if self._write_back and self._write_back.source == name else None
         if not nodes and not write_back:
             return None
-        return Source(name, site.config.sources[name], nodes, self._period, self._receive, write_back)
+        has_inputs = bool(nodes.keys() & site.config.inputs.keys())
+        timing = Timing(
+            self._period, site.reach * self._period, nodes.keys() & site.config.labs.keys(), has_inputs
+        )
+        return Source(name, site.config.sources[name], nodes, timing, self._receive, write_back)
 
     def _receive(self, name: str, value: float, measured: float) -> None:
         self._readings.update(name, value, measured * self._speed)

@@ -8,6 +8,7 @@ import structlog
 from gateway.cycle.result import Result
 
 _QUIET_SECONDS = 2.0  # per topic; a change in this time is logged afterwards, if it still holds
+_REMINDER_SECONDS = 60.0
 
 log = structlog.get_logger()
 
@@ -34,6 +35,15 @@ class Journal:
                     log.warning("gross error", sensor=name, bias=sensor.bias)
                 else:
                     log.info("gross error cleared", sensor=name)
+        for name, upset in result.upsets.items():
+            if self._changed(f"upset {name}", upset, now):
+                (log.warning if upset else log.info)(
+                    "process upset" if upset else "upset over", parameter=name
+                )
+        if self._changed("divert", result.divert, now):
+            log.info("diversion advised" if result.divert else "diversion no longer advised")
+        if result.remark and self._changed("remark", (result.remark, now // _REMINDER_SECONDS), now):
+            log.warning("data not used", reason=result.remark)
 
     def skipped(self, periods: int, now: float) -> None:
         if self._changed("skipped", now, now):

@@ -1,5 +1,6 @@
 """Our own server's tags."""
 
+import math
 from datetime import datetime
 from typing import Any
 
@@ -51,6 +52,11 @@ class Publisher:
             low, high = output.span or (0.0, 1.0)
             node = await self._analog(estimates, f"Estimates.{output.name}", output.unit, low, high)
             await self._analog(node, f"Estimates.{output.name}.Sigma", output.unit, 0.0, high - low)
+            if output.name in site.specifications:
+                tag = f"Estimates.{output.name}"
+                predicted = await self._analog(node, f"{tag}.Predicted", output.unit, low, high)
+                await self._analog(predicted, f"{tag}.Predicted.Sigma", output.unit, 0.0, high - low)
+                await self._analog(node, f"{tag}.OutOfSpec", "", 0.0, 1.0)
 
         sensors = await self._folder(root, "Sensors", "Sensors")
         for sensor in site.system.sensors:
@@ -59,7 +65,16 @@ class Publisher:
             unit, reach = site.system.model.variables[sensor.measures].unit, 100 * sensor.sigma
             await self._analog(folder, f"Sensors.{sensor.name}.Bias", unit, -reach, reach)
 
+        if site.upsets:
+            upsets = await self._folder(root, "Upsets", "Upsets")
+            for name in site.upsets:
+                await self._tag(upsets, f"Upsets.{name}", ua.VariantType.Boolean)
+
         status = await self._folder(root, "Status", "Status")
+        if site.upsets:
+            await self._tag(status, "Status.Upset", ua.VariantType.String)
+        if site.specifications:
+            await self._tag(status, "Status.Divert", ua.VariantType.Boolean)
         await self._tag(status, "Status.Heartbeat", _COUNTER)
         await self._tag(status, "Status.Overruns", _COUNTER)
         await self._tag(status, "Status.ActiveEstimator", ua.VariantType.String)
@@ -73,7 +88,23 @@ class Publisher:
         for name, sensor in result.sensors.items():
             await self._write(f"Sensors.{name}.GrossError", sensor.gross_error, sampled, sensor.status)
             await self._write(f"Sensors.{name}.Bias", sensor.bias, sampled, sensor.status)
+        await self._publish_diagnosis(result, sampled)
         await self._publish_status(result, sampled)
+
+    async def _publish_diagnosis(self, result: Result, sampled: datetime) -> None:
+        for name, forecast in result.forecasts.items():
+            status = result.outputs[name].status
+            if math.isnan(forecast.predicted) and status.quality != "bad":
+                status = Status.UNDEFINED
+            for suffix, value in zip(("Predicted", "Predicted.Sigma", "OutOfSpec"), forecast, strict=True):
+                await self._write(f"Estimates.{name}.{suffix}", value, sampled, status)
+        if result.divert is not None:
+            await self._write("Status.Divert", result.divert, sampled)  # Good, as it is on when in doubt
+        status = Status.HELD if result.estimator == NO_ESTIMATOR else Status.GOOD
+        for name, upset in result.upsets.items():
+            await self._write(f"Upsets.{name}", upset, sampled, status)
+        if result.upsets:
+            await self._write("Status.Upset", result.upset_names, sampled, status)
 
     async def _publish_status(self, result: Result, sampled: datetime | None) -> None:
         await self._write("Status.ActiveEstimator", result.estimator, sampled)

@@ -4,8 +4,8 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import structlog
@@ -23,9 +23,22 @@ _RETRY_TAGS_SECONDS = 1.0
 _CLOSE_SECONDS = 1.0
 _SESSION_MILLISECONDS = 30_000  # a PLC has few sessions, and an abandoned one counts until it expires
 _QUEUED_CHANGES = 10
+_UNCHANGED_AFTER = 2.0  # periods; an older first value is one that has not changed since
+_CLOCK_SECONDS = 10.0
 
 Receiver = Callable[[str, float, float], None]
 """Takes a tag's name, its value (NaN if unusable), and when it was measured on the monotonic clock."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    """All in seconds of our own clock."""
+
+    period: float
+    latest: float
+    """How late a reading may be."""
+    labs: Collection[str]
+    has_inputs: bool
 
 
 @dataclass
@@ -33,11 +46,13 @@ class _Link:
     """The subscription of one connection, and the handler of its notifications."""
 
     receive: Receiver
+    timing: Timing
     clock: SourceClock
     names: dict[ua.NodeId, list[str]]
     ended: asyncio.Event
     subscription: Subscription | None = None
     silence_limit: float = 0.0
+    heard: set[str] = field(default_factory=set)
 
     @property
     def alive(self) -> bool:
@@ -51,9 +66,20 @@ class _Link:
         good = change.StatusCode is None or change.StatusCode.is_good()
         number = float(value) if good and isinstance(value, int | float) else math.nan
         stamp = change.SourceTimestamp or change.ServerTimestamp
-        measured = self.clock.measured(stamp.timestamp(), arrived) if stamp else arrived
         for name in self.names[node.nodeid]:
-            self.receive(name, number, measured)
+            self.receive(name, number, self._measured(name, stamp.timestamp(), arrived) if stamp else arrived)
+
+    def _measured(self, name: str, stamped: float, arrived: float) -> float:
+        by_the_server = self.clock.by_the_server(stamped, arrived)
+        if name in self.timing.labs:
+            return by_the_server
+        measured = self.clock.measured(stamped, arrived)
+        # An analyser's every tag may be late. A PLC's readings must stay in step with its inputs.
+        if not self.timing.has_inputs and measured - by_the_server <= self.timing.latest:
+            measured = min(measured, by_the_server)
+        standing = name not in self.heard and arrived - measured > _UNCHANGED_AFTER * self.timing.period
+        self.heard.add(name)
+        return arrived if standing else measured
 
     def status_change_notification(self, status: ua.StatusChangeNotification) -> None:
         self.ended.set()
@@ -69,28 +95,30 @@ class Source:
         name: str,
         table: SourceTable,
         nodes: Mapping[str, str],
-        period: float,
+        timing: Timing,
         receive: Receiver,
         write_back: WriteBack | None,
     ) -> None:
         self._table, self._nodes, self._receive, self._write_back = table, nodes, receive, write_back
-        self._interval = min(max(period / 5, 0.005), 0.1, table.timeout / 4)
+        self._interval = min(max(timing.period / 5, 0.005), 0.1, table.timeout / 4)
         self._log = structlog.get_logger().bind(source=name, endpoint=table.endpoint)
+        self._timing = timing
         self._link: _Link | None = None
         self._complaint: str | None = None
 
     @property
     def lost(self) -> bool:
-        """A source that is only written to cannot affect the estimate."""
-        return bool(self._nodes) and not (self._link and self._link.alive)
+        """A source that is only written to, or only has lab results, cannot affect the estimate."""
+        return len(self._nodes) > len(self._timing.labs) and not (self._link and self._link.alive)
 
     async def run(self) -> None:
         """Until cancelled."""
+        memory = max(self._table.timeout, 3 * self._timing.period)
         while True:
             client = Client(self._table.endpoint, self._table.timeout, watchdog_intervall=self._table.timeout)
             client.name = client.description = "opcua-softsensor"
             client.session_timeout = max(_SESSION_MILLISECONDS, int(3000 * self._table.timeout))
-            link = _Link(self._receive, SourceClock(self._table.timeout), {}, asyncio.Event())
+            link = _Link(self._receive, self._timing, SourceClock(memory), {}, asyncio.Event())
             try:
                 await client.connect()
                 await self._serve(client, link)
@@ -109,13 +137,14 @@ class Source:
             self._receive(name, math.nan, time.monotonic())
 
     async def _serve(self, client: Client, link: _Link) -> None:
+        await self._read_clock(client, link)
         await self._subscribe(client, link)
         missing = await self._monitor(client, link, dict.fromkeys(self._nodes, ""))
         self._link, self._complaint = link, None
         self._log.info("source connected")
         writing = asyncio.create_task(self._write_back.run(client)) if self._write_back else None
         try:
-            connected = retried = time.monotonic()
+            connected = retried = clocked = time.monotonic()
             while not link.ended.is_set():
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(self._table.timeout / 10):
@@ -127,12 +156,23 @@ class Source:
                     writing.result()
                 if missing and now - retried > _RETRY_TAGS_SECONDS:
                     missing, retried = await self._monitor(client, link, missing), now
+                if now - clocked > _CLOCK_SECONDS:
+                    clocked = now
+                    await self._read_clock(client, link)
             raise ConnectionError("the connection or its subscription ended")
         finally:
             if writing:
                 self._abandon(link)  # now, as the last write may wait on a dead link
                 writing.cancel()
                 await asyncio.gather(writing, return_exceptions=True)
+
+    async def _read_clock(self, client: Client, link: _Link) -> None:
+        """Some servers move this tag only once a second, which makes a late reading seem less so."""
+        if self._timing.labs or not self._timing.has_inputs:
+            stamp = (
+                await client.get_node(ua.ObjectIds.Server_ServerStatus_CurrentTime).read_value()
+            ).timestamp()
+            link.clock.note_server_time(stamp, time.monotonic())
 
     async def _subscribe(self, client: Client, link: _Link) -> None:
         """An unchanged value sends nothing, so only a short keep-alive tells quiet from dead."""

@@ -44,6 +44,7 @@ class WriteBack:
         self.source = site.source_name(table.source)
         self._namespace = site.config.sources[self.source].namespace
         self._outputs, self._valid, self._heartbeat = site.writes, table.valid, table.heartbeat
+        self._nodes, self._divert = site.write_nodes, site.config.divert.write
         self._latest: asyncio.Queue[Result] = asyncio.Queue(maxsize=1)
         self._client: Client | None = None
         self._targets: dict[str, tuple[ua.NodeId, ua.VariantType]] = {}
@@ -58,7 +59,7 @@ class WriteBack:
     async def run(self, client: Client) -> None:
         """Write over this connection until cancelled, and then withdraw the validity if it still works."""
         self._client, self._targets = client, {}
-        nodes, looked = [*self._outputs.values(), self._valid, self._heartbeat], -_RETRY_SECONDS
+        nodes, looked = self._nodes, -_RETRY_SECONDS
         try:
             while True:
                 if len(self._targets) < len(nodes) and time.monotonic() - looked >= _RETRY_SECONDS:
@@ -68,7 +69,7 @@ class WriteBack:
         finally:
             with contextlib.suppress(Exception):
                 async with asyncio.timeout(_LAST_WRITE_SECONDS):
-                    await self._write({self._valid: False})
+                    await self._write({self._valid: False} | ({self._divert: True} if self._divert else {}))
 
     async def _write_result(self, result: Result) -> None:
         outputs = {node: result.outputs[name] for name, node in self._outputs.items()}
@@ -76,6 +77,8 @@ class WriteBack:
         if not good:
             await self._write({self._valid: False})
         accepted = await self._write({n: o.value for n, o in outputs.items() if o.status.quality != "bad"})
+        if self._divert:
+            accepted &= await self._write({self._divert: bool(result.divert)})
         if good:
             await self._write({self._valid: accepted})
         if self._heartbeat in self._targets:

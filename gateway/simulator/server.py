@@ -110,9 +110,12 @@ class PlantServer:
             self._set_points[name] = (tag, value)
 
         write_back = site.config.write_back
-        for node in [*site.writes.values(), write_back.valid, write_back.heartbeat] if site.writes else []:
+        for node in site.write_nodes:
             tag = await self._tag(
-                write_back.source, node, node.partition("=")[2], boolean=node == write_back.valid
+                write_back.source,
+                node,
+                node.partition("=")[2],
+                boolean=node in (write_back.valid, site.config.divert.write),
             )
             await tag.server.get_node(tag.node_id).set_writable()
 

@@ -54,13 +54,19 @@ class Site:
         return {name: output.write for name, output in self.config.outputs.items() if output.write}
 
     @property
+    def write_nodes(self) -> list[str]:
+        """Every node that is written, or none."""
+        nodes = [*self.writes.values(), *filter(None, [self.config.divert.write])]
+        return [*nodes, self.config.write_back.valid, self.config.write_back.heartbeat] if nodes else []
+
+    @property
     def specifications(self) -> dict[str, tuple[float, float]]:
         return {name: o.specification for name, o in self.config.outputs.items() if o.specification}
 
     @property
     def upsets(self) -> list[str]:
         """The parameters that have an upset tag."""
-        return [parameter.name for parameter in self.system.model.parameters if parameter.jump]
+        return [p.name for p in self.system.model.parameters if p.jump and self.config.faults.enabled]
 
     @functools.cached_property
     def reach(self) -> int:
@@ -164,7 +170,14 @@ def load_site(path: Path, overrides: Sequence[str] = ()) -> Site:
 
     model = model.changed({name: _input_attributes(config, name) for name in config.inputs})
     sensors = [
-        Sensor(name, t.measures or name, t.sigma, np.nan if t.nominal is None else t.nominal, t.may_drift, t.may_shift)
+        Sensor(
+            name,
+            t.measures or name,
+            t.sigma,
+            np.nan if t.nominal is None else t.nominal,
+            t.may_drift,
+            t.may_shift,
+        )
         for name, t in config.sensors.items()
     ]
     system = System(model, sensors, config.period, config.model.integrator, config.model.substeps)

@@ -70,7 +70,7 @@ def test_a_drift_is_flagged_measured_and_ignored(kind, at, size):
 
 
 def test_least_squares_is_pulled_by_the_same_drift():
-    site = load_site(FEEDER_BLENDER, ["estimator.loss=least_squares"])
+    site = load_site(FEEDER_BLENDER, ["estimator.loss=least_squares", "faults.enabled=false"])
     rows = simulated(site, 200, [nir_drift(100, 0.02)])
     assert np.abs(errors(replayed(site, rows), rows, "C_B1_out")[100:190]).mean() > 0.005
 
@@ -121,7 +121,7 @@ def unplugged(steps):
     def change(step, snapshot):
         if step not in steps:
             return snapshot
-        return replace(snapshot, inputs_known=False, source_lost=True, readings=snapshot.readings * NAN)
+        return replace(snapshot.unheard(), source_lost=True)
 
     return change
 
@@ -259,7 +259,7 @@ def test_an_integration_step_that_is_too_long_is_not_good():
 def test_readings_of_varying_age_raise_no_flag(line):
     """The PLC's clock slides past ours, so the latest weights turn from a period old to fresh."""
     rows = simulated(line, 200)
-    cycle, primary, readings, results = Cycle(line), line.primary()(), Readings(line.system), []
+    cycle, primary, readings, results = Cycle(line), line.primary()(), Readings(line, subscribed=True), []
     for step in range(1, 200):
         row = rows[step - (step < 120)]
         for name in line.tags:

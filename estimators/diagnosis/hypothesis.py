@@ -1,0 +1,90 @@
+"""The two steps of one hypothesis's filter, as CasADi graphs that the bank maps over all of them."""
+
+import math
+import sys
+
+import casadi as ca
+
+from estimators.diagnosis.faults import BIAS_STEP, Catalogue
+from estimators.interface import Expression
+from estimators.losses import limited
+from estimators.models.system import System, with_jacobian
+from estimators.native.compiler import Compiler
+
+_OUTLIER_RATE = 1e-3
+
+
+def filter_steps(
+    system: System, faults: Catalogue, compiler: Compiler | None
+) -> tuple[ca.Function, ca.Function]:
+    """predict(mean, covariance, mean inputs, seconds, inputs) -> mean, covariance, readings, influence
+    update(mean, covariance, inputs, readings, sigmas) -> mean, covariance, log likelihood
+
+    An entry's influence is zero if nothing else depends on it now. A reading is absent if it is NaN.
+    """
+    functions = [*_on_the_whole_vector(system, faults), _one_reading()]
+    transition, observation, weigh = (compiler and compiler.functions(functions)) or functions
+    size, sensors = faults.size, len(system.sensors)
+    mean, covariance = ca.MX.sym("mean", size), ca.MX.sym("covariance", size, size)
+    held, inputs, seconds = (
+        *(ca.MX.sym(name, len(system.usual_inputs)) for name in "hu"),
+        ca.MX.sym("seconds"),
+    )
+
+    moved, turned = transition(mean, held, seconds)
+    nothing = ca.MX.zeros(size, size)
+    carried = ca.mac(ca.mac(covariance, turned, nothing).T, turned, nothing)
+    expected, rows = observation(moved, inputs)
+    influence = ca.densify(ca.sum2(ca.fabs(turned - ca.DM.eye(size))) + ca.sum2(ca.fabs(rows)))
+    predicted = [moved, (carried + carried.T) * 0.5, expected, influence]
+    predict = ca.Function("predict", [mean, covariance, held, seconds, inputs], predicted)
+
+    readings, sigmas = ca.MX.sym("readings", sensors), ca.MX.sym("sigmas", sensors)
+    expected, rows = observation(mean, inputs)
+    correction, updated, score = ca.MX.zeros(size), covariance, 0
+    for row, residual, sigma in zip(
+        ca.horzsplit(rows), *map(ca.vertsplit, (readings - expected, sigmas)), strict=True
+    ):
+        cross = ca.mac(updated, row, ca.MX.zeros(size))
+        pull, shrinkage, likelihood = weigh(residual - ca.dot(row, correction), ca.dot(row, cross), sigma)
+        correction, updated = correction + cross * pull, ca.rank1(updated, -shrinkage, cross, cross)
+        score += likelihood
+    results = [mean + correction, updated, score]
+    return predict, ca.Function("update", [mean, covariance, inputs, readings, sigmas], results)
+
+
+def _on_the_whole_vector(system: System, faults: Catalogue) -> list[ca.Function]:
+    """The transition and the observation with their sparse Jacobians. A bias adds to its sensor's reading."""
+    symbol = ca.SX if system.advance.is_a("SXFunction") else ca.MX
+    x, u, seconds = symbol.sym("x", faults.size), symbol.sym("u", len(system.usual_inputs)), symbol.sym("h")
+    states, rest = ca.vertsplit(x, [0, len(system.states), faults.size])
+    expected = ca.vertsplit(system.select(system.measured)(states, u))
+    for number, sensor in enumerate(faults.sensors):
+        expected[sensor] += rest[number]
+    advance = ca.Function("advance", [x, u, seconds], [ca.vertcat(system.advance(states, u, seconds), rest)])
+    observe = ca.Function("observe", [x, u], [ca.vertcat(*expected)])
+    return [with_jacobian(function.name(), function, dense=False) for function in (advance, observe)]
+
+
+def _one_reading() -> ca.Function:
+    """A Kalman update as far as the reading is no outlier, whose errors have a Cauchy distribution.
+
+    (innovation, the state's share of its variance, sigma) -> what the mean and the covariance move by, in
+    terms of the cross covariance; and the log likelihood.
+    """
+    given, spread, sigma = (ca.SX.sym(name) for name in ("innovation", "spread", "sigma"))
+    innovation, variance = limited(given / sigma), ca.fabs(spread) / sigma**2 + 1
+    pull = innovation / variance
+    normal = ca.exp(-innovation * pull / 2) / ca.sqrt(2 * math.pi * variance)
+    either = normal + _OUTLIER_RATE / math.pi * BIAS_STEP / (BIAS_STEP**2 + innovation**2)
+    share = normal / either
+    terms: list[Expression] = [
+        share * pull / sigma,
+        share * (1 / variance - (1 - share) * pull**2) / sigma**2,
+        ca.log(either),
+    ]
+    return ca.Function(
+        "weigh",
+        [given, spread, sigma],
+        [ca.if_else(ca.fabs(given) < sys.float_info.max, term, 0) for term in terms],
+    )

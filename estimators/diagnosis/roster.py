@@ -1,0 +1,57 @@
+"""Which combinations of modes the bank carries, and which of them each change leads to."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.diagnosis.faults import NORMAL, Catalogue
+from estimators.interface import Array
+
+Integers: TypeAlias = NDArray[np.int64]
+
+VACANT = -1
+
+
+class Links(NamedTuple):
+    """Hypothesis `source[i]`, taking change `change[i]`, becomes `target[i]`."""
+
+    source: Integers
+    change: Integers
+    target: Integers
+
+
+class Roster:
+    """It depends on the codes alone, and so serves for many samples. The last change is to stay."""
+
+    def __init__(self, faults: Catalogue, codes: Integers) -> None:
+        self._faults, self.codes = faults, codes
+        self.modes = np.maximum(codes, 0)[:, None] // faults.places % 3
+        self.abnormal = (self.modes != NORMAL).astype(float)
+        self.wander = faults.wander_variance[np.arange(len(faults.chains)), self.modes].sum(axis=1)
+        self.present = np.ones_like(self.wander)
+        """Zero for the bias of a sensor that is healthy."""
+        self.present[:, faults.biases] = self.abnormal[:, faults.of_biases]
+
+        can_change = self.modes[:, faults.chain] == faults.before
+        self.open = np.c_[can_change, np.ones(len(codes), dtype=bool)] & (codes != VACANT)[:, None]
+        self._reached = codes[:, None] + np.append(faults.code_step, 0)
+        self.links = self.links_to(codes)
+        self.leads_outside = self.open.copy()
+        self.leads_outside[self.links.source, self.links.change] = False
+
+    def leader(self, weights: Array) -> int:
+        """The likeliest, favouring what most hypotheses agree on: one fault may be split over two modes."""
+        agreement = np.abs(1 - self.abnormal - weights @ self.abnormal)
+        return int((weights * agreement.prod(axis=1)).argmax())
+
+    def links_to(self, codes: Integers) -> Links:
+        return Links(*np.nonzero((self._reached[:, :, None] == codes) & self.open[:, :, None]))
+
+    def revised(self, flows: Array, leader: int) -> "Roster":
+        """All that is one change from the leader, and then whatever the most probability flows to."""
+        source, change = np.nonzero(self.open)
+        codes, target = np.unique(self._reached[source, change], return_inverse=True)
+        ranked = np.argsort(-np.bincount(target, flows[source, change] + (source == leader)))
+        kept = codes[ranked[: len(self.codes)]]
+        return Roster(self._faults, np.pad(kept, (0, len(self.codes) - len(kept)), constant_values=VACANT))
