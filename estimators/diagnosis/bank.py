@@ -21,6 +21,7 @@ from estimators.native.compiler import Compiler
 _BEYOND_THE_NEIGHBOURS = 12  # hypotheses kept besides those next to the leader
 _WORTH_A_PLACE = 3e-5  # probability that would flow to a hypothesis in one sample
 _LONGEST_STRETCH = 1e4  # of a bias's step; any longer, and its variance would swamp the digits
+_COVERED = 0.975
 _EMPTY_SHARE = 0.05  # of a hold-up's usual doubt is left if the line is empty
 
 
@@ -34,12 +35,11 @@ class Belief:
     covariances: Array
     leader: int = 0
 
-    def doubt_about(self, mean: Array) -> Array:
-        """The mean square error of an estimate of the states, over all hypotheses."""
+    def about(self, mean: Array, rows: Array) -> tuple[Array, Array]:
+        """For each hypothesis and row: how far it puts row · x from row · mean, and with what variance."""
         size = len(mean)
-        apart = self.means[:, :size] - mean
-        within = (self.weights @ self.covariances.reshape(len(apart), -1)).reshape(self.covariances.shape[1:])
-        return np.asarray(within[:size, :size] + (apart.T * self.weights) @ apart)
+        variances = np.einsum("hij,ij->hi", rows @ self.covariances[:, :size, :size], rows)
+        return (self.means[:, :size] - mean) @ rows.T, np.abs(variances)
 
 
 @dataclass(frozen=True, slots=True)
@@ -159,8 +159,19 @@ class Bank:
         faults, within = self._faults, means.copy()
         own = within[:, : self._states]
         np.minimum(np.maximum(own, self._system.lower), self._system.upper, out=own)
-        within[:, faults.biases.stop :] += (within - means)[:, faults.parameters]
+        within[:, faults.sums] += (within - means)[:, faults.parameters]
         return within
+
+
+def mean_square(weights: Array, squares: Array) -> Array:
+    """Each column's mean over the hypotheses, without the widest few per cent.
+
+    A remote chance of a large jump is always there, and would widen an interval far beyond its 95 %.
+    """
+    order = squares.argsort(axis=0)
+    ordered = weights[order]
+    kept = np.clip(_COVERED - (ordered.cumsum(axis=0) - ordered), 0.0, ordered)
+    return np.asarray((kept * np.sort(squares, axis=0)).sum(axis=0) / _COVERED)
 
 
 def _merged(belief: Belief, shares: Array, centre: Array) -> tuple[Array, Array]:

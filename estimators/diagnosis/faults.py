@@ -4,15 +4,16 @@
 |---------------------------|--------------------------------------------------------------------------|
 | A parameter that may jump | normal; moved, or moved far, after a jump and while it still wanders     |
 | A state that may jump     | normal; moved on every sample, as a hopper is while it is refilled       |
-| A sensor that may drift   | normal; offset by a bias that creeps; drifting, with a bias that runs    |
-| A sensor that may shift   | the same, but rarer, always begun by a step, and with next to no creep   |
+| A sensor that may drift   | normal; offset by a bias that creeps; drifting, with a bias on a slope   |
+| A sensor that may shift   | normal; offset by a bias that stays; drifting, with a bias that runs     |
 | The start                 | from the usual prior; from an empty line                                 |
 
 Rates are per sample and a bias moves in sigmas of its sensor, because that is what decides how soon a fault
 can be seen. A hypothesis's vector holds the system's states, then a bias for each sensor with a chain, then
-for each parameter with one the sum of its jumps.
+their slopes, and last for each parameter with a chain the sum of its jumps.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators.interface import Array
-from estimators.models.system import Sensor, System
+from estimators.models.system import System
 
 NORMAL = 0
 MOVED, MOVED_FAR = 1, 2
@@ -28,11 +29,12 @@ OFFSET, DRIFTING = 1, 2
 
 BIAS_STEP = 8.0  # sigmas
 _CREEP, _CREEP_AFTER_A_SHIFT, _RUN = 0.2, 0.01, 1.0  # sigmas per root sample
-_DRIFT_RATE, _SHIFT_RATE = 1e-4, 3e-6
-_JUMP_RATE, _JUMP_AGAIN_RATE = 1e-3, 2e-3
+_SLOPE, _BEND = 1.0, 0.03  # sigmas per sample; the second per root sample
+_DRIFT_RATE, _STEP_RATE, _SHIFT_RATE = 2e-3, 1e-4, 3e-6
+_JUMP_RATE, _JUMP_AGAIN_RATE = 1.5e-3, 2e-3
 _STATE_JUMP_RATE = 1e-7  # its evidence is overwhelming, and a small step is far more likely the sensor's
 _FAR = 3.0  # times the jump's size
-_WANDER_AFTER_A_JUMP = 0.02  # of the jump's size; lets a gradual change be followed
+_WANDER_AFTER_A_JUMP = 0.01  # of the jump's size; lets a gradual change be followed
 _AGAINST_THE_DIRECTION = 0.05  # of a one-sided jump's size; allows for a shaking load cell
 _LARGEST_RIVAL_BIAS = 100.0  # sigmas
 _BIAS_DURING_A_JUMP = 5.0  # the logarithm of the odds against it
@@ -48,6 +50,14 @@ class Change(NamedTuple):
     """How probable it must be that the chain is not normal. A mere suspicion would blur the mode it joins."""
 
 
+class Slope(NamedTuple):
+    """What a drifting bias gains each sample."""
+
+    entry: int
+    at_first: float
+    wander: float
+
+
 @dataclass(frozen=True)
 class Chain:
     entry: int | None
@@ -56,6 +66,7 @@ class Chain:
     """For each mode, the standard deviation that each sample adds."""
     changes: tuple[Change, ...]
     at_the_start: Change | None = None
+    slope: Slope | None = None
 
 
 def chains(system: System) -> list[Chain]:
@@ -65,7 +76,11 @@ def chains(system: System) -> list[Chain]:
         if variable.jump
     ]
     biased = [sensor for sensor in system.sensors if sensor.may_drift or sensor.may_shift]
-    found += [_sensor_chain(entry, sensor) for entry, sensor in enumerate(biased, start=len(system.states))]
+    slope_entries = itertools.count(len(system.states) + len(biased))
+    found += [
+        _drift_chain(entry, s.sigma, next(slope_entries)) if s.may_drift else _shift_chain(entry, s.sigma)
+        for entry, s in enumerate(biased, start=len(system.states))
+    ]
     if found and system.model.holdups:
         merges = Change(MOVED, NORMAL, 0.05, needs=0.99)
         found.append(Chain(None, (0.0, 0.0), (merges,), Change(NORMAL, MOVED, 0.2)))
@@ -79,8 +94,8 @@ def _parameter_chain(entry: int, jump: float) -> Chain:
         Change(NORMAL, MOVED_FAR, _JUMP_RATE / 10, _FAR * jump),
         Change(MOVED, MOVED_FAR, _JUMP_AGAIN_RATE, _FAR * jump),
         Change(MOVED_FAR, MOVED, _JUMP_AGAIN_RATE, _FAR * jump),
-        Change(MOVED, NORMAL, 0.03, needs=0.5),
-        Change(MOVED_FAR, NORMAL, 0.03, needs=0.5),
+        Change(MOVED, NORMAL, 0.03, needs=0.85),
+        Change(MOVED_FAR, NORMAL, 0.03, needs=0.85),
     )
     wander = _WANDER_AFTER_A_JUMP * jump
     return Chain(entry, (0.0, wander, wander), changes)
@@ -90,21 +105,29 @@ def _state_chain(entry: int, jump: float) -> Chain:
     return Chain(entry, (0.0, jump), (Change(NORMAL, MOVED, _STATE_JUMP_RATE), Change(MOVED, NORMAL, 0.2)))
 
 
-def _sensor_chain(entry: int, sensor: Sensor) -> Chain:
-    step, run = BIAS_STEP * sensor.sigma, _RUN * sensor.sigma
-    common = (
+def _drift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
+    step, creep = BIAS_STEP * sigma, _CREEP * sigma
+    changes = (
+        Change(NORMAL, OFFSET, _STEP_RATE, step),
+        Change(NORMAL, DRIFTING, _DRIFT_RATE),
         Change(OFFSET, DRIFTING, 0.01, step),
+        Change(DRIFTING, OFFSET, 0.03),
+        Change(OFFSET, NORMAL, 0.02, needs=0.2),
+        Change(DRIFTING, NORMAL, 0.02, needs=0.2),
+    )
+    slope = Slope(slope_entry, _SLOPE * sigma, _BEND * sigma)
+    return Chain(entry, (0.0, creep, creep), changes, Change(NORMAL, OFFSET, 0.03, step), slope)
+
+
+def _shift_chain(entry: int, sigma: float) -> Chain:
+    changes = (
+        Change(NORMAL, DRIFTING, _SHIFT_RATE, BIAS_STEP * sigma),
+        Change(OFFSET, DRIFTING, 0.01, BIAS_STEP * sigma),
         Change(DRIFTING, OFFSET, 0.1),
         Change(OFFSET, NORMAL, 0.005, needs=0.2),
         Change(DRIFTING, NORMAL, 0.05, needs=0.2),
     )
-    if not sensor.may_drift:
-        wander = (0.0, _CREEP_AFTER_A_SHIFT * sensor.sigma, run)
-        return Chain(entry, wander, (Change(NORMAL, DRIFTING, _SHIFT_RATE, step), *common))
-    onsets = (Change(NORMAL, OFFSET, _DRIFT_RATE), Change(NORMAL, DRIFTING, _DRIFT_RATE, step))
-    return Chain(
-        entry, (0.0, _CREEP * sensor.sigma, run), onsets + common, Change(NORMAL, OFFSET, 0.03, step)
-    )
+    return Chain(entry, (0.0, _CREEP_AFTER_A_SHIFT * sigma, _RUN * sigma), changes)
 
 
 class Catalogue:
@@ -115,8 +138,9 @@ class Catalogue:
         self.sensors = np.flatnonzero([sensor.may_drift or sensor.may_shift for sensor in system.sensors])
         self.biases = slice(len(system.states), len(system.states) + len(self.sensors))
         self.parameters = np.flatnonzero([v.jump > 0 and v not in system.model.states for v in system.states])
-        self.size = self.biases.stop + len(self.parameters)
-        self.sums = np.arange(self.biases.stop, self.size)
+        self.slopes = [(n, chain.entry, chain.slope) for n, chain in enumerate(self.chains) if chain.slope]
+        self.sums = self.biases.stop + len(self.slopes) + np.arange(len(self.parameters))
+        self.size = self.biases.stop + len(self.slopes) + len(self.parameters)
         self.places = 3 ** np.arange(len(self.chains))
         of_entry = {chain.entry: number for number, chain in enumerate(self.chains)}
         self.of_biases = np.array([of_entry[e] for e in range(self.size)[self.biases]], dtype=np.intp)
@@ -130,6 +154,9 @@ class Catalogue:
             if chain.entry is not None:
                 self.jump_variance[self.chain == number, chain.entry] = jump[self.chain == number] ** 2
                 self.wander_variance[number, : len(chain.wander), chain.entry] = np.square(chain.wander)
+        for number, _, slope in self.slopes:
+            self.jump_variance[(self.chain == number) & (after == DRIFTING), slope.entry] = slope.at_first**2
+            self.wander_variance[number, DRIFTING, slope.entry] = slope.wander**2
 
         self._jumping = [(of_entry[i], i, state) for i, state in enumerate(system.model.states) if state.jump]
         self._rivals = [

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from estimators.diagnosis.bank import Belief
+from estimators.diagnosis.bank import Belief, mean_square
 from estimators.interface import Array, Estimate
 from estimators.models.system import System, with_jacobian
 from estimators.native.buffers import Evaluator
@@ -53,17 +53,19 @@ class Forecaster:
             noise[step:] += rows[step:] ** 2 @ self._system.noise_variance
             rows[step:] = rows[step:] @ transitions[step - 1]
 
-        weights, shifts, covariances = np.ones(1), np.zeros((1, size)), estimate.covariance[None]
-        if belief is not None:
+        rows = rows.reshape(-1, size)
+        if belief is None:
+            weights, offsets = np.ones(1), np.zeros((1, len(rows)))
+            variances = np.abs(((rows @ estimate.covariance) * rows).sum(axis=1))
+        else:
             kept = belief.weights > _NEGLIGIBLE
-            weights, shifts = belief.weights[kept], belief.means[kept, :size] - estimate.mean
-            covariances = belief.covariances[kept, :size, :size]
-        rows, shape = rows.reshape(-1, size), (len(weights), *noise.shape)
-        offsets = (shifts @ rows.T).reshape(shape)
-        variances = np.abs(((rows @ covariances) * rows).sum(axis=2)).reshape(shape) + noise
+            weights, offsets, variances = (
+                a[kept] for a in (belief.weights, *belief.about(estimate.mean, rows))
+            )
+        offsets, variances = offsets.reshape(-1, *noise.shape), variances.reshape(-1, *noise.shape) + noise
         means, widths = values.reshape(noise.shape) + offsets, np.sqrt(2 * variances) + 1e-300
         beyond = _erfc(np.stack([self._highest - means, means - self._lowest]) / widths).sum(axis=0) / 2
         risks = (weights @ beyond.reshape(len(weights), -1)).reshape(noise.shape).max(axis=0)
-        sigmas = np.sqrt(weights @ (variances[:, -1] + offsets[:, -1] ** 2))
+        sigmas = np.sqrt(mean_square(weights, variances[:, -1] + offsets[:, -1] ** 2))
         found = zip(values.reshape(noise.shape)[-1].tolist(), sigmas.tolist(), risks.tolist(), strict=True)
         return [Forecast(v, s, min(r, 1.0)) if math.isfinite(v + s + r) else UNKNOWN for v, s, r in found]

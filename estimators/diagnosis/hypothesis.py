@@ -11,7 +11,7 @@ from estimators.losses import limited
 from estimators.models.system import System, with_jacobian
 from estimators.native.compiler import Compiler
 
-_OUTLIER_RATE = 1e-3
+_OUTLIER_RATE = 0.01  # higher than that of any fault, so that one reading alone proves none
 
 
 def filter_steps(
@@ -61,7 +61,10 @@ def _on_the_whole_vector(system: System, faults: Catalogue) -> list[ca.Function]
     expected = ca.vertsplit(system.select(system.measured)(states, u))
     for number, sensor in enumerate(faults.sensors):
         expected[sensor] += rest[number]
-    advance = ca.Function("advance", [x, u, seconds], [ca.vertcat(system.advance(states, u, seconds), rest)])
+    rest = ca.vertsplit(rest)
+    for _, entry, slope in faults.slopes:
+        rest[(entry or 0) - len(system.states)] += x[slope.entry] * seconds / system.period
+    advance = ca.Function("advance", [x, u, seconds], [ca.vertcat(system.advance(states, u, seconds), *rest)])
     observe = ca.Function("observe", [x, u], [ca.vertcat(*expected)])
     return [with_jacobian(function.name(), function, dense=False) for function in (advance, observe)]
 

@@ -5,12 +5,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.diagnosis.faults import NORMAL, Catalogue
+from estimators.diagnosis.faults import DRIFTING, NORMAL, Catalogue
 from estimators.interface import Array
 
 Integers: TypeAlias = NDArray[np.int64]
 
 VACANT = -1
+_BURDEN_OF_PROOF = 9.0  # on each fault; a lone one leads from a probability of 3 in 4
 
 
 class Links(NamedTuple):
@@ -30,9 +31,12 @@ class Roster:
         self.abnormal = (self.modes != NORMAL).astype(float)
         self.wander = faults.wander_variance[np.arange(len(faults.chains)), self.modes].sum(axis=1)
         self.present = np.ones_like(self.wander)
-        """Zero for the bias of a sensor that is healthy."""
+        """Zero for the bias of a sensor that is healthy, and for the slope of one that is not drifting."""
         self.present[:, faults.biases] = self.abnormal[:, faults.of_biases]
+        for chain, _, slope in faults.slopes:
+            self.present[:, slope.entry] = self.modes[:, chain] == DRIFTING
 
+        self._favour = _BURDEN_OF_PROOF ** -self.abnormal.sum(axis=1)
         can_change = self.modes[:, faults.chain] == faults.before
         self.open = np.c_[can_change, np.ones(len(codes), dtype=bool)] & (codes != VACANT)[:, None]
         self._reached = codes[:, None] + np.append(faults.code_step, 0)
@@ -43,7 +47,7 @@ class Roster:
     def leader(self, weights: Array) -> int:
         """The likeliest, favouring what most hypotheses agree on: one fault may be split over two modes."""
         agreement = np.abs(1 - self.abnormal - weights @ self.abnormal)
-        return int((weights * agreement.prod(axis=1)).argmax())
+        return int((weights * agreement.prod(axis=1) * self._favour).argmax())
 
     def links_to(self, codes: Integers) -> Links:
         return Links(*np.nonzero((self._reached[:, :, None] == codes) & self.open[:, :, None]))

@@ -214,7 +214,7 @@ class Cycle:
         if self._diversion is None:
             return result
         forecasts = self._diversion.forecasts(estimate, sample.inputs, belief)
-        divert = self._diversion.advise(forecasts, doubtful=doubtful or self._samples_lost > self._patience)
+        divert = self._diversion.advise(forecasts, self._outputs, doubtful=doubtful)
         return replace(result, forecasts=forecasts, divert=divert)
 
     def _restart_reason(self, *, warming_up: bool) -> str | None:
@@ -254,7 +254,9 @@ class Cycle:
         if self._diversion is None:
             return result
         forecasts = self._diversion.unknown()
-        return replace(result, forecasts=forecasts, divert=self._diversion.advise(forecasts, doubtful=True))
+        return replace(
+            result, forecasts=forecasts, divert=self._diversion.advise(forecasts, outputs, doubtful=True)
+        )
 
 
 def _valueless(status: Status) -> Output:

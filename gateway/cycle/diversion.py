@@ -3,9 +3,12 @@
 from estimators.diagnosis.bank import Belief
 from estimators.diagnosis.forecast import UNKNOWN, Forecast, Forecaster
 from estimators.interface import Array, Estimate
+from gateway.cycle.result import Output
 from gateway.site.site import Site
 
 _LOOKAHEAD_PERIODS, _HOLD_PERIODS = 5, 5
+# Without its own sensor an upset shows later, so less suspicion must do.
+_SHARE_OF_RISK = {"good": 1.0, "uncertain": 0.1, "bad": 0.0}
 
 
 class Diversion:
@@ -22,8 +25,11 @@ class Diversion:
     def unknown(self) -> dict[str, Forecast]:
         return dict.fromkeys(self._names, UNKNOWN)
 
-    def advise(self, forecasts: dict[str, Forecast], *, doubtful: bool) -> bool:
+    def advise(self, forecasts: dict[str, Forecast], outputs: dict[str, Output], *, doubtful: bool) -> bool:
         """Call it once a sample."""
-        safe = not doubtful and all(forecast.risk < self._risk for forecast in forecasts.values())
+        safe = not doubtful and all(
+            forecast.risk < self._risk * _SHARE_OF_RISK[outputs[name].status.quality]
+            for name, forecast in forecasts.items()
+        )
         self._safe_for = self._safe_for + 1 if safe else 0
         return self._safe_for <= self._hold

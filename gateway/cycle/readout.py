@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from estimators.diagnosis.bank import Belief
+from estimators.diagnosis.bank import Belief, mean_square
 from estimators.interface import Array, Estimate, Mask, Sample
 from estimators.models.integration import symbols
 from estimators.models.system import System, with_jacobian
 from estimators.native.buffers import Evaluator
 
 _COARSE_ABOVE = 1.0  # standard deviations of integration error per period
-_DISPUTED_ABOVE = 6.0  # times the estimator's own standard deviation
+_FAR_APART = 8.0  # of the estimator's own standard deviations
+_DISPUTED_ABOVE = 0.4  # the weight of the hypotheses that are that far away
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,10 +44,12 @@ class Reader:
     def read(self, estimate: Estimate, sample: Sample, belief: Belief | None) -> Readout:
         values, jacobian = self._values(estimate.mean, sample.inputs)
         jacobian, count = jacobian.reshape(len(values), -1), self._count
-        variances = own = np.maximum(((jacobian @ estimate.covariance) * jacobian).sum(axis=1), 0.0)
+        variances = np.maximum(((jacobian @ estimate.covariance) * jacobian).sum(axis=1), 0.0)
+        dissent = np.zeros_like(variances)
         if belief is not None:
-            doubt = belief.doubt_about(estimate.mean)
-            variances = np.fmax(own, ((jacobian @ doubt) * jacobian).sum(axis=1))
+            offsets, spreads = belief.about(estimate.mean, jacobian)
+            dissent = belief.weights @ (offsets**2 > _FAR_APART**2 * variances + (1e-9 * values) ** 2)
+            variances = np.fmax(variances, mean_square(belief.weights, spreads + offsets**2))
 
         error = np.abs(self._integration_error(estimate.mean, sample.inputs)[0])
         allowed = _COARSE_ABOVE * np.sqrt(np.abs(estimate.covariance.diagonal()))
@@ -56,6 +59,6 @@ class Reader:
             output_sigmas=np.sqrt(variances[:count]),
             residuals=sample.readings - values[count:],
             residual_sigmas=np.sqrt(variances[count:] + sample.sigmas**2),
-            disputed=(variances > _DISPUTED_ABOVE**2 * own + (1e-9 * values) ** 2)[:count],
+            disputed=dissent[:count] > _DISPUTED_ABOVE,
             coarse=not (error <= allowed).all(),
         )

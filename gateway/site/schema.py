@@ -81,7 +81,7 @@ class OutputTable(Table):
 class DivertTable(Table):
     lookahead: PositiveDuration | None = None
     hold: Duration | None = None
-    risk: Annotated[float, Field(ge=1e-4, le=0.5)] = 0.05
+    risk: Annotated[float, Field(ge=1e-4, le=0.5)] = 0.2
     write: NodeId | None = None
 
 

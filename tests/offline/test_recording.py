@@ -8,14 +8,14 @@ from gateway.historian.replay import snapshots
 from gateway.site.site import load_site
 from tests.support import HEATER_BOARD
 
-NAMES = ["Q1", "Q2", "T1"]
+SITE = load_site(HEATER_BOARD)
 CLEAN = "time,Q1,Q2,T1\n0,1,0,20.5\n1.5,0,1,-2.5e1\n"
 
 
 def read(tmp_path, content):
     path = tmp_path / "data.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    with open_recording(path, NAMES, 1.0) as recording:
+    with open_recording(path, SITE) as recording:
         return list(recording.rows()), recording
 
 

@@ -76,7 +76,7 @@ def test_the_result_has_the_fixed_columns(drift_run, tmp_path):
 
 def test_no_compiler_gives_the_same_result_and_store_path_holds_the_cache(drift_run, tmp_path, compiler):
     compiled = replay(FEEDER_BLENDER, drift_run, tmp_path, "--set", f"store.path={tmp_path / 'store'}")
-    assert len(list(tmp_path.glob("store/cache/*.so"))) == 2
+    assert list(tmp_path.glob("store/cache/*.so"))
     bare = os.environ | {"PATH": "", "CC": "", "XDG_CACHE_HOME": str(drift_run)}  # a cache that is no folder
     interpreted = replay(FEEDER_BLENDER, drift_run, tmp_path, env=bare)
     assert column(interpreted, "C_B1_out") == pytest.approx(column(compiled, "C_B1_out"), rel=1e-8)

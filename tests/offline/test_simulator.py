@@ -1,3 +1,6 @@
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -5,7 +8,7 @@ from gateway.errors import BadInput
 from gateway.simulator.plant import Plant
 from gateway.simulator.scenario import load_scenario
 from gateway.site.site import load_site
-from tests.support import FEEDER_BLENDER, HEATER_BOARD, ROOT, simulated
+from tests.support import FEEDER_BLENDER, ROOT, simulated
 
 
 @pytest.fixture(scope="module")
@@ -60,12 +63,11 @@ def test_hoppers_are_refilled_on_cue_and_by_themselves(line):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("site_configs/scenarios/*.toml")), ids=lambda path: path.stem
+    "path", sorted(ROOT.glob("site_configs/**/scenarios/*.toml")), ids=lambda path: path.stem
 )
 def test_each_shipped_scenario_runs_on_its_site(path):
-    site = load_site(HEATER_BOARD if path.stem.startswith("heater") else FEEDER_BLENDER)
+    site = load_site(Path(tomllib.loads(path.read_text())["description"].partition(":")[0]))
     scenario = load_scenario(site, path.stem)
-    assert scenario.description.startswith(site.path.stem)
     rows = Plant(site, scenario).rows()
     last = next(row for row in rows if row.time >= scenario.duration)
     assert np.isfinite(list(last.values.values())).all()
