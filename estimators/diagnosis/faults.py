@@ -106,7 +106,7 @@ def _state_chain(entry: int, jump: float) -> Chain:
 
 
 def _drift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
-    step, creep = BIAS_STEP * sigma, _CREEP * sigma
+    step = BIAS_STEP * sigma
     changes = (
         Change(NORMAL, OFFSET, _STEP_RATE, step),
         Change(NORMAL, DRIFTING, _DRIFT_RATE),
@@ -116,7 +116,7 @@ def _drift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
         Change(DRIFTING, NORMAL, 0.02, needs=0.2),
     )
     slope = Slope(slope_entry, _SLOPE * sigma, _BEND * sigma)
-    return Chain(entry, (0.0, creep, creep), changes, Change(NORMAL, OFFSET, 0.03, step), slope)
+    return Chain(entry, (0.0, _CREEP * sigma, _CREEP * sigma), changes, Change(NORMAL, OFFSET, 0.03, step), slope)
 
 
 def _shift_chain(entry: int, sigma: float) -> Chain:

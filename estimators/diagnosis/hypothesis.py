@@ -79,7 +79,8 @@ def _one_reading() -> ca.Function:
     innovation, variance = limited(given / sigma), ca.fabs(spread) / sigma**2 + 1
     pull = innovation / variance
     normal = ca.exp(-innovation * pull / 2) / ca.sqrt(2 * math.pi * variance)
-    either = normal + _OUTLIER_RATE / math.pi * BIAS_STEP / (BIAS_STEP**2 + innovation**2)
+    width = BIAS_STEP * ca.sqrt(variance)  # or the first reading of a vague state would pass for an outlier
+    either = normal + _OUTLIER_RATE / math.pi * width / (width**2 + innovation**2)
     share = normal / either
     terms: list[Expression] = [
         share * pull / sigma,
