@@ -2,13 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench bench-live drifts install
+.PHONY: demo test lint bench bench-live install
 
 demo: $(READY)
 	$(BIN)/softsensor demo
 
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not alone"
+	$(BIN)/pytest -m alone
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -22,9 +23,6 @@ bench: $(READY)
 
 bench-live: $(READY)
 	$(BIN)/python benchmarks/live.py
-
-drifts: $(READY)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/drifts.py
 
 install: $(READY)
 

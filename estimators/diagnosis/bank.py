@@ -6,6 +6,7 @@ is an extended Kalman filter in which any reading may be an outlier.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from estimators.diagnosis.faults import BIAS_STEP, NORMAL, Catalogue
 from estimators.diagnosis.hypothesis import filter_steps
 from estimators.diagnosis.roster import VACANT, Roster
+from estimators.diagnosis.upsets import Parameter
 from estimators.interface import Array, Estimate, Sample
 from estimators.models.system import System
 from estimators.native.buffers import Evaluator
@@ -115,10 +117,13 @@ class Bank:
         before, after = (Estimate(b.means[own[:2]], b.covariances[own]) for b in (prior, posterior))
         return Verdict(replace(posterior, leader=leader), story, before, after, sample)
 
-    def jumps(self, belief: Belief) -> tuple[Array, Array]:
-        """For each parameter that may jump and each hypothesis: its jumps so far, and its variance."""
-        entries = self._faults.parameters
-        return belief.means[:, self._faults.sums].T, belief.covariances[:, entries, entries].T
+    def parameters(self, belief: Belief) -> Iterator[Parameter]:
+        """Those that may jump."""
+        faults, means = self._faults, belief.means
+        for entry, total, chain in zip(faults.parameters, faults.sums, faults.of_parameters, strict=True):
+            moving = bool(belief.roster.abnormal[belief.leader, chain])
+            variances = belief.covariances[:, entry, entry]
+            yield Parameter(belief.weights, means[:, entry], variances, means[:, total], moving)
 
     def _branch(self, belief: Belief, sample: Sample, expected: Array, influence: Array) -> Belief:
         """Let each hypothesis take each change, and merge those that end in the same modes."""

@@ -3,7 +3,7 @@
 | Chain                     | Modes                                                                    |
 |---------------------------|--------------------------------------------------------------------------|
 | A parameter that may jump | normal; moved, or moved far, after a jump and while it still wanders     |
-| A state that may jump     | normal; moved on every sample, as a hopper is while it is refilled       |
+| A state that may jump     | normal; moved on every sample, as a hopper being refilled; settling      |
 | A sensor that may drift   | normal; offset by a bias that creeps; drifting, with a bias on a slope   |
 | A sensor that may shift   | normal; offset by a bias that stays; drifting, with a bias that runs     |
 | The start                 | from the usual prior; from an empty line                                 |
@@ -26,6 +26,7 @@ from estimators.models.system import System
 NORMAL = 0
 MOVED, MOVED_FAR = 1, 2
 OFFSET, DRIFTING = 1, 2
+SETTLING = 2
 
 BIAS_STEP = 8.0  # sigmas
 _CREEP, _CREEP_AFTER_A_SHIFT, _RUN = 0.2, 0.01, 1.0  # sigmas per root sample
@@ -35,7 +36,7 @@ _JUMP_RATE, _JUMP_AGAIN_RATE = 1.5e-3, 2e-3
 _STATE_JUMP_RATE = 1e-7  # its evidence is overwhelming, and a small step is far more likely the sensor's
 _FAR = 3.0  # times the jump's size
 _WANDER_AFTER_A_JUMP = 0.01  # of the jump's size; lets a gradual change be followed
-_AGAINST_THE_DIRECTION = 0.05  # of a one-sided jump's size; allows for a shaking load cell
+_SHAKING = 0.05  # of a state's jump; by this much it may seem to move either way
 _LARGEST_RIVAL_BIAS = 100.0  # sigmas
 _BIAS_DURING_A_JUMP = 5.0  # the logarithm of the odds against it
 
@@ -102,7 +103,13 @@ def _parameter_chain(entry: int, jump: float) -> Chain:
 
 
 def _state_chain(entry: int, jump: float) -> Chain:
-    return Chain(entry, (0.0, jump), (Change(NORMAL, MOVED, _STATE_JUMP_RATE), Change(MOVED, NORMAL, 0.2)))
+    changes = (
+        Change(NORMAL, MOVED, _STATE_JUMP_RATE),
+        Change(MOVED, SETTLING, 0.2),
+        Change(SETTLING, MOVED, 0.1),
+        Change(SETTLING, NORMAL, 0.2),
+    )
+    return Chain(entry, (0.0, jump, _SHAKING * jump), changes)
 
 
 def _drift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
@@ -116,7 +123,9 @@ def _drift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
         Change(DRIFTING, NORMAL, 0.02, needs=0.2),
     )
     slope = Slope(slope_entry, _SLOPE * sigma, _BEND * sigma)
-    return Chain(entry, (0.0, _CREEP * sigma, _CREEP * sigma), changes, Change(NORMAL, OFFSET, 0.03, step), slope)
+    return Chain(
+        entry, (0.0, _CREEP * sigma, _CREEP * sigma), changes, Change(NORMAL, OFFSET, 0.03, step), slope
+    )
 
 
 def _shift_chain(entry: int, sigma: float) -> Chain:
@@ -165,6 +174,11 @@ class Catalogue:
             for entry, sensor in enumerate(self.sensors, start=len(system.states))
             if system.measured[sensor] == state.name
         ]
+        self.resets = np.zeros((len(self.chains), len(listed) + 1), dtype=np.int64)
+        """The chains that each change also puts back to normal: a state's jump swallows its sensor's bias."""
+        for state_chain, _, sensor_chain, *_ in self._rivals:
+            self.resets[sensor_chain, :-1] |= (self.chain == state_chain) & (after == MOVED)
+        self.of_parameters = np.array([of_entry[int(entry)] for entry in self.parameters], dtype=np.intp)
 
     def implausibility(self, modes: NDArray[np.int64], means: Array, corrections: Array) -> Array:
         """What Gaussians cannot say about a state that may jump, as the logarithm of the odds against.
@@ -175,7 +189,7 @@ class Catalogue:
         against = np.zeros(len(modes))
         for chain, index, state in self._jumping:
             backwards = np.minimum(corrections[:, index] * state.jump_sign, 0.0)
-            against += modes[:, chain] * (backwards / (_AGAINST_THE_DIRECTION * state.jump)) ** 2
+            against += (modes[:, chain] == MOVED) * (backwards / (_SHAKING * state.jump)) ** 2
         for chain, sign, sensor_chain, entry, sigma in self._rivals:
             bias = (means[:, entry] * sign if sign else np.abs(means[:, entry])) / sigma
             against += np.maximum(bias - _LARGEST_RIVAL_BIAS, 0.0)

@@ -55,7 +55,7 @@ class Forecaster:
 
         rows = rows.reshape(-1, size)
         if belief is None:
-            weights, offsets = np.ones(1), np.zeros((1, len(rows)))
+            weights, offsets = np.ones(1), np.zeros_like(values)
             variances = np.abs(((rows @ estimate.covariance) * rows).sum(axis=1))
         else:
             kept = belief.weights > _NEGLIGIBLE

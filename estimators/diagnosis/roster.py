@@ -40,6 +40,7 @@ class Roster:
         can_change = self.modes[:, faults.chain] == faults.before
         self.open = np.c_[can_change, np.ones(len(codes), dtype=bool)] & (codes != VACANT)[:, None]
         self._reached = codes[:, None] + np.append(faults.code_step, 0)
+        self._reached -= (self.modes * faults.places) @ faults.resets
         self.links = self.links_to(codes)
         self.leads_outside = self.open.copy()
         self.leads_outside[self.links.source, self.links.change] = False

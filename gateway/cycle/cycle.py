@@ -13,6 +13,7 @@ import numpy as np
 
 from estimators.diagnosis.witnesses import Witnesses
 from estimators.interface import Array, Estimate, Failure
+from estimators.native.compiler import Compiler
 from gateway.cycle.conditioning import Conditioner
 from gateway.cycle.diversion import Diversion
 from gateway.cycle.history import History
@@ -50,13 +51,15 @@ class _Work:
 
 
 class Cycle:
-    def __init__(self, site: Site) -> None:
+    """The daemon gives it no `compiler`, so that a slow or hung one cannot hold up the fallback."""
+
+    def __init__(self, site: Site, compiler: Compiler | None = None) -> None:
         self._site, self._system = site, site.system
         self._names = [output.name for output in site.outputs]
-        self._fallback, self._bank = site.fallback(), site.bank()
+        self._fallback, self._bank = site.fallback(), site.bank(compiler)
         self._conditioner, self._labs = Conditioner(site.system), LabCorrections(site)
         self._reader, self._witnesses = Reader(site.system, self._names), Witnesses(site.system, self._names)
-        self._diversion = Diversion(site) if site.specifications else None
+        self._diversion = Diversion(site, compiler) if site.specifications else None
         self._judgement = Judgement(site)
         self._patience = site.periods(site.bad_after)
 
@@ -171,6 +174,7 @@ class Cycle:
 
     def _place(self, late: LateReading, history: History) -> bool:
         if late.lag > self._site.reach:
+            self._judgement.distrust(late.sensor)
             name = self._system.sensors[late.sensor].name
             self._remark = (
                 f"readings of {name} come too late to be used; check its clock, or raise `late_within`"
@@ -199,7 +203,8 @@ class Cycle:
             self._history = None
         unguarded = self._bank is not None and belief is None
         doubtful = warming_up or readout.coarse or unguarded or self._samples_outvoted > 0
-        sound = np.array(self._witnesses.backed(judgement.trusted(work.snapshot))) & ~readout.disputed
+        trusted = judgement.trusted(work.snapshot)
+        sound = np.array(self._witnesses.backed(trusted)) & ~readout.disputed
         self._outputs = {
             name: self._output(value, sigma, Status.GOOD if good and not doubtful else Status.UNBACKED)
             for name, value, sigma, good in zip(
@@ -214,7 +219,12 @@ class Cycle:
         if self._diversion is None:
             return result
         forecasts = self._diversion.forecasts(estimate, sample.inputs, belief)
-        divert = self._diversion.advise(forecasts, self._outputs, doubtful=doubtful)
+        fresh = self._witnesses.backed(trusted & judgement.prompt)
+        watched = [
+            n for (n, o), f in zip(self._outputs.items(), fresh, strict=True) if f and o.status is Status.GOOD
+        ]
+        doubtful |= self._samples_lost > self._patience
+        divert = self._diversion.advise(forecasts, watched, doubtful=doubtful)
         return replace(result, forecasts=forecasts, divert=divert)
 
     def _restart_reason(self, *, warming_up: bool) -> str | None:
@@ -255,7 +265,7 @@ class Cycle:
             return result
         forecasts = self._diversion.unknown()
         return replace(
-            result, forecasts=forecasts, divert=self._diversion.advise(forecasts, outputs, doubtful=True)
+            result, forecasts=forecasts, divert=self._diversion.advise(forecasts, (), doubtful=True)
         )
 
 

@@ -1,21 +1,22 @@
 """The advice to divert. It is on unless the product is known to be within its specification."""
 
+from collections.abc import Collection
+
 from estimators.diagnosis.bank import Belief
 from estimators.diagnosis.forecast import UNKNOWN, Forecast, Forecaster
 from estimators.interface import Array, Estimate
-from gateway.cycle.result import Output
+from estimators.native.compiler import Compiler
 from gateway.site.site import Site
 
 _LOOKAHEAD_PERIODS, _HOLD_PERIODS = 5, 5
-# Without its own sensor an upset shows later, so less suspicion must do.
-_SHARE_OF_RISK = {"good": 1.0, "uncertain": 0.1, "bad": 0.0}
+_UNWATCHED_SHARE = 0.1  # of the risk; an upset then shows later, so less suspicion must do
 
 
 class Diversion:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, compiler: Compiler | None) -> None:
         table, self._names = site.config.divert, list(site.specifications)
         steps = _LOOKAHEAD_PERIODS if table.lookahead is None else site.periods(table.lookahead)
-        self._forecaster = Forecaster(site.system, site.specifications, steps, site.compiler)
+        self._forecaster = Forecaster(site.system, site.specifications, steps, compiler)
         self._risk, self._hold = table.risk, _HOLD_PERIODS if table.hold is None else site.periods(table.hold)
         self._safe_for = 0
 
@@ -25,10 +26,10 @@ class Diversion:
     def unknown(self) -> dict[str, Forecast]:
         return dict.fromkeys(self._names, UNKNOWN)
 
-    def advise(self, forecasts: dict[str, Forecast], outputs: dict[str, Output], *, doubtful: bool) -> bool:
-        """Call it once a sample."""
+    def advise(self, forecasts: dict[str, Forecast], watched: Collection[str], *, doubtful: bool) -> bool:
+        """Call it once a sample. `watched` are the outputs that are Good, with fresh readings behind them."""
         safe = not doubtful and all(
-            forecast.risk < self._risk * _SHARE_OF_RISK[outputs[name].status.quality]
+            forecast.risk < self._risk * (1.0 if name in watched else _UNWATCHED_SHARE)
             for name, forecast in forecasts.items()
         )
         self._safe_for = self._safe_for + 1 if safe else 0

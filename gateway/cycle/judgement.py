@@ -24,6 +24,7 @@ class Judgement:
         settings = FlagSettings(**site.config.flags.model_dump())
         self._monitors = {name: GrossErrorMonitor(settings) for name in site.config.sensors}
         self._fitted = np.zeros(len(self._monitors), dtype=bool)
+        self._silent_for = np.zeros(len(self._monitors))
         patience = site.periods(site.config.faults.accept_after)
         self._upsets = {
             name: UpsetMonitor(site.system.model.variables[name].jump, patience) for name in site.upsets
@@ -35,21 +36,32 @@ class Judgement:
         return np.array([monitor.flagged for monitor in self._monitors.values()])
 
     @property
+    def prompt(self) -> Mask:
+        """The sensors with an on-time reading in one of the last two samples."""
+        return self._silent_for < 2
+
+    @property
     def upsets(self) -> dict[str, bool]:
         return {name: monitor.upset for name, monitor in self._upsets.items()}
 
     def weigh(self, readout: Readout, sample: Sample, only: int | None = None) -> None:
         """Take in the residuals of a sample, or that of one late reading."""
         residuals, deviations = readout.residuals.tolist(), readout.residual_sigmas.tolist()
+        if only is None:
+            self._silent_for = np.where(np.isfinite(readout.residuals), 0, self._silent_for + 1)
         for index, monitor in enumerate(self._monitors.values()):
             if only in (None, index) and math.isfinite(residuals[index]):
                 monitor.update(residuals[index], deviations[index])
                 # While the state is vague, a reading can be left unfitted without being surprising.
                 self._fitted[index] = abs(residuals[index]) <= _FITTED_WITHIN * sample.sigmas[index]
 
+    def distrust(self, sensor: int) -> None:
+        """Until it has a reading that can be used."""
+        self._fitted[sensor] = False
+
     def watch_parameters(self, bank: Bank, belief: Belief) -> None:
-        for monitor, jumps, variances in zip(self._upsets.values(), *bank.jumps(belief), strict=True):
-            monitor.update(belief.weights, jumps, variances)
+        for monitor, parameter in zip(self._upsets.values(), bank.parameters(belief), strict=True):
+            monitor.update(parameter)
 
     def trusted(self, snapshot: Snapshot) -> Mask:
         return snapshot.standing & self._fitted & ~self.flagged

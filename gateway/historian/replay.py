@@ -16,7 +16,7 @@ _FORECAST_COLUMNS = ("predicted", "predicted.sigma", "out_of_spec")
 
 def replay(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Result]]:
     """Each period's time since the first row, and its result."""
-    cycle, primary = Cycle(site), site.primary()()
+    cycle, primary = Cycle(site, site.compiler), site.primary()()
     for time, snapshot in snapshots(site, rows):
         request = cycle.begin(snapshot)
         yield time, cycle.finish(None if request is None else answer(primary, request))

@@ -110,10 +110,8 @@ class Site:
         table = self.config.fallback
         return ExtendedKalmanFilter(self.system, Loss(table.loss, table.loss_constant))
 
-    def bank(self) -> Bank | None:
-        return (
-            Bank(self.system, self.compiler) if self.config.faults.enabled and chains(self.system) else None
-        )
+    def bank(self, compiler: Compiler | None) -> Bank | None:
+        return Bank(self.system, compiler) if self.config.faults.enabled and chains(self.system) else None
 
     def _compile_cache(self) -> Path | None:
         try:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from gateway.simulator.scenario import Scenario
 
-ONSET, DURATION = 200, 400
+ONSET = 200
 NIR, FLOW, API, EXCIPIENT = "C_B1_out", "F_B1_out", "feed_factor_F1", "feed_factor_F2"
 _SIZES = (1.0, -1.0, 0.5, -0.5, 2.0, -2.0)
 
@@ -23,7 +23,7 @@ class Case(NamedTuple):
 
     def scenario(self, seed: int) -> Scenario:
         events = self.variants[seed % len(self.variants)]
-        common = {"format": 1, "seed": seed, "duration": max(DURATION, self.scored[1]), "events": events}
+        common = {"format": 1, "seed": seed, "duration": self.scored[1], "events": events}
         return Scenario.model_validate(
             {**common, "wander": {API: 2e-4, EXCIPIENT: 2e-4}, **(self.keys or {})}
         )
@@ -46,7 +46,7 @@ def _each_sensor(kind: str, **keys: Any) -> list[list[Event]]:
 
 
 _FALLS = [[_upset(-0.2 * size)] for size in _SIZES]
-_WHOLE = (ONSET, DURATION)
+_WHOLE = (ONSET, ONSET + 200)
 
 HEADLINE = {
     "NIR drifts in 20 s": Case([[_drift(0.02 * size)] for size in _SIZES], target=0.001),
@@ -65,6 +65,7 @@ CASES = {
     **HEADLINE,
     "API feed changes for 60 s": Case([[_upset(-0.2 * size, lasts=60)] for size in _SIZES], _WHOLE),
     "API feed changes over 100 s": Case([[_upset(-0.2 * size, ramp=100)] for size in _SIZES], _WHOLE),
+    "API feed changes over 400 s": Case([[_upset(-0.2 * s, ramp=400)] for s in _SIZES], (ONSET, ONSET + 400)),
     "Excipient feed changes": Case([[_upset(-0.2 * size, EXCIPIENT)] for size in _SIZES]),
     "Blocked feeder": Case([[_upset(-1, feeder, lasts=60)] for feeder in (API, EXCIPIENT)], _WHOLE),
     "Gravimetric control, API upset": Case(_FALLS, _WHOLE, keys={"gravimetric": {"F1": 1.0, "F2": 9.0}}),

@@ -14,9 +14,10 @@ from gateway.studies.report import Report
 from gateway.studies.runs import Run, in_parallel, run_of, shipped_site
 
 _UNPROTECTED = "faults.enabled=false"
+_FALLBACK = "Its fallback alone"
 ESTIMATORS = {
     "As shipped": (),
-    "Its fallback alone": ("estimator.kind=ekf",),
+    _FALLBACK: ("estimator.kind=ekf",),
     "Plain EKF": (_UNPROTECTED, "estimator.kind=ekf", "estimator.loss=least_squares"),
     "Plain Welsch MHE": (_UNPROTECTED,),
 }
@@ -33,7 +34,8 @@ def study(report: Report) -> None:
     report.begin(
         "# Sensor faults and real upsets, simulated\n\n"
         f"feeder_blender.toml over {report.seeds} seeds, which take signs and sizes in turn: half, once and "
-        "twice a drift of 0.02 or a change in feed of 20 %."
+        "twice a drift of 0.02 or a change in feed of 20 %. Each case is scored only over "
+        "the fault and its aftermath, which is mostly 90 s."
     )
     seeds = range(report.seeds)
     jobs = {
@@ -41,19 +43,21 @@ def study(report: Report) -> None:
         for case in CASES
         for name, overrides in ESTIMATORS.items()
         for seed in seeds
+        if case in HEADLINE or name != _FALLBACK
     }
     tallies = in_parallel("Faults", jobs)
-    found = {(c, n): pooled([tallies[c, n, seed] for seed in seeds]) for c in CASES for n in ESTIMATORS}
+    found = {(c, n): pooled([tallies[c, n, seed] for seed in seeds]) for c, n, first in jobs if not first}
     report.table(
         "Mean error of the outlet concentration",
         ["Case", "Target", *ESTIMATORS],
         (
-            [name, str(case.target or ""), *(f"{found[name, e]['error']:.5f}" for e in ESTIMATORS)]
+            [name, str(case.target or ""), *(_cell(found.get((name, e), {}), "error") for e in ESTIMATORS)]
             for name, case in CASES.items()
         ),
     )
+    shipped = {name: found[name, "As shipped"] for name in CASES}
+    shipped["All of these"] = pooled([one for (_, name, _), one in tallies.items() if name == "As shipped"])
     for title, columns in _TABLES.items():
-        shipped = {name: found[name, "As shipped"] for name in CASES}
         rows = [[name, *(_cell(figures, key) for key in columns)] for name, figures in shipped.items()]
         report.table(f"As shipped: {title}", ["Case", *columns.values()], rows)
     _plot(report)
@@ -81,7 +85,8 @@ _TABLES = {
 def _cell(figures: dict[str, float], key: str) -> str:
     if key not in figures:
         return ""
-    return f"{figures[key]:.3f}" if key in ("flow error", "error over sigma") else f"{100 * figures[key]:.1f}"
+    digits = {"error": 5, "flow error": 3, "error over sigma": 2}.get(key)
+    return f"{figures[key]:.{digits}f}" if digits else f"{100 * figures[key]:.1f}"
 
 
 def pooled(tallies: Sequence[Tally]) -> dict[str, float]:
@@ -163,14 +168,14 @@ def _upsets(site: Site, scenario: Scenario, run: Run) -> dict[str, np.ndarray]:
 
 
 def _plot(report: Report) -> None:
-    shown = [name for name in ESTIMATORS if name != "Its fallback alone"]
+    shown = [name for name in ESTIMATORS if name != _FALLBACK]
     jobs = {
         (c, e): partial(_run_alone, c, (*report.overrides, *ESTIMATORS[e])) for c in HEADLINE for e in shown
     }
     runs = in_parallel("Plot", jobs)
     with report.plot("concentration", "The outlet concentration, seed 0", len(HEADLINE), 1) as panels:
         for panel, case in zip(panels, HEADLINE, strict=True):
-            ours, span = runs[case, shown[0]], slice(ONSET - 50, ONSET + 200)
+            ours, span = runs[case, shown[0]], slice(ONSET - 30, ONSET + 200)
             time = np.arange(len(ours.rows))[span]
             panel.plot(time, ours.column(NIR)[span], ".", color="0.7", markersize=3, label="NIR")
             for name in shown:

@@ -29,6 +29,7 @@ def gone(processes):
     return not any(map(running, processes))
 
 
+@pytest.mark.alone
 async def test_a_frozen_or_killed_solver_costs_no_sample(rig):
     rig.start("simulate", FEEDER_BLENDER, "--speed=2")
     daemon = rig.start("run", FEEDER_BLENDER, "--speed=2")
@@ -90,6 +91,7 @@ async def test_it_starts_before_the_plant_and_outlives_freezes_and_restarts(rig)
     assert len(daemon.events("source connected")) >= 3
 
 
+@pytest.mark.alone
 async def test_the_measured_heater_run_played_over_opc_ua(rig):
     data, times, measured = heater_run(rig.folder)
     rig.start("run", HEATER_BOARD, "--speed=15")

@@ -12,6 +12,7 @@ from estimators.filters.ekf import ExtendedKalmanFilter
 from estimators.interface import Failure
 from estimators.losses import Loss
 from estimators.mhe.estimator import MovingHorizonEstimator
+from gateway.cycle.stepping import Request, answer
 from tests.numerics import plants
 from tests.numerics.plants import deviations, estimates, means, run_of, samples_of, state, typed
 
@@ -75,6 +76,16 @@ def test_a_restored_estimator_goes_on_identically(make, system):
     expected = [original.step(sample) for sample in samples[8:]]
     twin.restore(saved)
     assert np.array_equal(means([twin.step(sample) for sample in samples[8:]]), means(expected))
+
+
+def test_a_late_reading_gives_what_an_on_time_one_would(make, system):
+    _, samples = run_of(system, 16)
+    on_time = estimates(system, make(system), samples)
+    estimator = make(system)
+    before = estimates(system, estimator, with_reading(samples, 12, np.nan)[:15])
+    late = answer(estimator, Request(samples[12:], before[11], in_step=True)).outcome
+    allowed = 1.0 if isinstance(estimator, CollocationEstimator) else 0.01  # its window starts again
+    assert np.abs((late.mean - on_time[-1].mean) / deviations(on_time)[-1]).max() < allowed
 
 
 def test_a_noiseless_ramp_shows_no_lag(make):

@@ -26,7 +26,7 @@ def line():
 
 
 def drive(site, rows, change=lambda step, snapshot: snapshot, overruns=()):
-    cycle, primary, results = Cycle(site), site.primary()(), []
+    cycle, primary, results = Cycle(site, site.compiler), site.primary()(), []
     for step, (_, snapshot) in enumerate(snapshots(site, rows)):
         request = cycle.begin(change(step, snapshot))
         if request is not None and step in overruns:

@@ -52,6 +52,20 @@ def test_the_recorded_refill_raises_no_flag_and_leaves_the_flows_alone(tmp_path)
     assert np.abs(column(result, "F_B1_out") - column(read_csv(data), "true.F_B1_out"))[590:].max() < 0.05
 
 
+def test_the_recorded_feed_loss_is_followed_named_and_diverted(tmp_path):
+    data = shared_data("feeder_blender/api_feed_loss.csv")
+    result, truth = replay(FEEDER_BLENDER, data, tmp_path), column(read_csv(data), "true.C_B1_out")
+    error = np.abs(column(result, "C_B1_out") - truth)[200:291].mean()
+    print(f"mean error during the upset {error:.5f}")
+    assert error <= 0.001
+    assert all(column(result, f"{sensor}.gross_error")[200:].mean() < 0.05 for sensor in SENSORS)
+    assert {row["upset"] for row in result[:200]} == {""}
+    assert {row["upset"] for row in result[230:]} == {"feed_factor_F1"}
+    assert column(result, "divert")[truth < 0.095].all()
+    assert not column(result, "divert")[20:200].any()
+    assert column(result, "C_B1_out.predicted")[225:-5] == pytest.approx(truth[230:], abs=0.002)
+
+
 def test_the_measured_heater_run_gives_the_unseen_temperature(tmp_path):
     data, times, measured = heater_run(tmp_path)
     result = replay(HEATER_BOARD, data, tmp_path)

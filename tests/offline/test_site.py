@@ -57,6 +57,13 @@ def faults(path, *overrides):
         ("server.endpoint=opc.tcp://127.0.0.1:99999", "server.endpoint: is not an endpoint"),
         ("server.endpoint=opc.tcp://localhost:4841", "sources.plc.endpoint: is also `server.endpoint`"),
         ("sources.plc.security=encrypt", "sources.plc.security: must be 'none'"),
+        ("sensors.C_B1_out.delay=10min", "sensors.C_B1_out.delay: is over 300 periods"),
+        ("divert.lookahead=1h", "divert.lookahead: is over 300 periods"),
+        ("divert.write=s=M_F1", "divert.write: is the same node as sensors.M_F1"),
+        ("outputs.C_B1_out={}", "divert: has nothing to watch"),
+        ("labs.a={node='s=a', corrects='NIR', sigma=1, limit=1}", "labs.a.corrects: 'NIR' is not a sensor"),
+        ("labs.M_F1={node='s=a', corrects='M_F2', sigma=1, limit=1}", "labs.M_F1: has the name of an input"),
+        ("model.states.M_F1.jump_direction=left", "model.states.M_F1.jump_direction: must be 'up', "),
         ("flags.clear_below=3", "flags.clear_below: is above `raise_above`"),
     ],
 )

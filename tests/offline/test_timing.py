@@ -1,0 +1,170 @@
+"""Readings that are held, slow, frozen, delayed or late, and lab results."""
+
+import math
+
+import numpy as np
+import pytest
+
+from gateway.cycle.channels import SensorChannel
+from gateway.cycle.quality import Status
+from gateway.historian.recording import Row
+from gateway.site.schema import SensorTable
+from gateway.site.site import load_site
+from tests.support import (
+    FEEDER_BLENDER,
+    HEATER_BOARD,
+    WANDER,
+    column,
+    errors,
+    flags,
+    read_csv,
+    replayed,
+    simulated,
+    softsensor,
+)
+
+NIR = "C_B1_out"
+NO_LONE_FLAGS = "flags.outlier_above=6"
+LAB = "labs.assay={ node = 's=assay', corrects = 'C_B1_out', sigma = 0.0003, limit = 0.012 }"
+
+
+def ticks(values, *, subscribed, **keys):
+    """A letter per tick: r a reading, s only standing, F faulty, and - none of these. None sends nothing."""
+    table = SensorTable.model_validate({"node": "s=x", "sigma": 1.0, **keys})
+    channel, letters = SensorChannel(table, 1.0, 30.0, subscribed=subscribed), ""
+    for time, value in enumerate(values):
+        if value is not None:
+            channel.update(value, time)
+        letters += "r" if channel.take(time) else "F" if channel.faulty else "s" if channel.standing else "-"
+    return letters
+
+
+@pytest.mark.parametrize(
+    ("values", "subscribed", "keys", "expected"),
+    [
+        ([1, 2, 2, 2, None, 3], False, {}, "rrrr-r"),
+        ([1, 2, None, None, None, 3], True, {}, "rrsrrr"),
+        ([1, 1, 1, 1, 1, 2, 2], False, {"interval": 3}, "rssrsrs"),
+        ([1, None, None, 2, None, None, None, None], False, {"interval": 3}, "rssrsss-"),
+        ([1, 2, 2, 2, 2, 2, 2, 3], False, {"frozen_after": 4}, "rrsssFFr"),
+        ([1, 2, None, None, None, None, 3], True, {"frozen_after": 4}, "rrsssFr"),
+        ([1, 2, 0, 0, 0, 0, 0, 0], False, {"frozen_after": 4}, "rrrrrrrr"),
+        ([1, 2, math.nan, None, 2, 3], True, {"frozen_after": 4}, "rr--sr"),
+        ([1, 99, None, 2], True, {"range": [0, 9]}, "rFFr"),
+    ],
+)
+def test_what_counts_as_a_reading(values, subscribed, keys, expected):
+    assert ticks(values, subscribed=subscribed, **keys) == expected
+
+
+def test_a_slow_sensor_is_frozen_only_after_three_of_its_own_intervals():
+    values = [k // 6 + 1 for k in range(18)] + [3] * 14
+    assert ticks(values, subscribed=False, frozen_after=4)[6:] == "rsssssr" + "s" * 17 + "FF"
+
+
+def test_a_held_value_adds_no_confidence():
+    site = load_site(FEEDER_BLENDER, [NO_LONE_FLAGS])
+    held = simulated(site, 200, [{"kind": "slow", "sensor": NIR, "at": 2, "interval": 3}], wander=WANDER)
+    sparse = [
+        Row(row.time, {k: v for k, v in row.values.items() if k != NIR or row.time < 2 or not row.time % 3})
+        for row in held
+    ]
+    first, second = (replayed(site, rows) for rows in (held, sparse))
+    assert [r.outputs[NIR] for r in first[20:]] == [r.outputs[NIR] for r in second[20:]]
+    assert {r.outputs[NIR].status for r in first[20:]} == {Status.GOOD}
+    assert not flags(first).any()
+
+
+@pytest.mark.parametrize("kind", ["mhe", "ekf"])
+@pytest.mark.parametrize("bank", ["true", "false"])
+@pytest.mark.parametrize("lags", [{100: 1}, {100: 7}, {100: 9, 103: 2}, {100: 25}])
+def test_late_and_out_of_order_readings_give_what_on_time_ones_would(kind, bank, lags):
+    """The NIR is read only now and then, so that each reading counts."""
+    overrides = [
+        f"estimator.kind={kind}",
+        f"faults.enabled={bank}",
+        "model.blenders.B1.concentration_noise=3e-4",
+    ]
+    site = load_site(FEEDER_BLENDER, overrides)
+    rows = simulated(site, 126, wander=WANDER)
+    for step in set(range(60, 126)) - set(lags):
+        del rows[step].values[NIR]
+    for step in lags:
+        rows[step].values[NIR] = rows[step].values[f"true.{NIR}"] + 0.0015
+    on_time = replayed(site, rows)
+    taken = {step: rows[step].values.pop(NIR) for step in lags}
+    without = replayed(site, rows)
+    for step, lag in lags.items():
+        rows[step + lag].values[NIR], rows[step + lag].times[NIR] = taken[step], float(step)
+
+    arrival = max(step + lag for step, lag in lags.items())
+    late, expected, unaided = (r[arrival].outputs[NIR] for r in (replayed(site, rows), on_time, without))
+    assert abs(late.value - expected.value) < 0.1 * abs(unaided.value - expected.value)
+
+
+def test_a_reading_that_is_too_late_is_named_and_not_used():
+    site = load_site(FEEDER_BLENDER, ["late_within=5s"])
+    results = replayed(site, simulated(site, 60, [{"kind": "late", "sensor": NIR, "at": 30, "by": 6}]))
+    assert "C_B1_out come too late" in results[-1].remark
+    assert results[-1].outputs[NIR].status is Status.UNBACKED
+
+
+@pytest.mark.parametrize("delay", [4, 15])
+def test_an_analysers_delay_is_allowed_for_through_a_change_of_set_point(delay):
+    site = load_site(FEEDER_BLENDER, [f"sensors.{NIR}.delay={delay}", NO_LONE_FLAGS])
+    rows = simulated(site, 190, [{"kind": "set_point", "input": "omega_F1", "at": 120, "value": 30.0}])
+    results = replayed(site, rows)
+    assert not flags(results).any()
+    assert {result.outputs[NIR].status for result in results[delay + 2 :]} == {Status.GOOD}
+    assert np.abs(errors(results, rows, NIR)[120:]).max() < 0.001
+    assert flags(replayed(load_site(FEEDER_BLENDER, [NO_LONE_FLAGS]), rows), NIR).any()
+
+
+def test_a_delayed_sensor_can_start_the_estimate():
+    site = load_site(HEATER_BOARD, ["sensors.T1.delay=9s"])
+    rows = simulated(site, 60, [{"kind": "set_point", "input": "Q1", "at": 30, "value": 90.0}])
+    results = replayed(site, rows)
+    assert results[-1].outputs["T1"].status is Status.GOOD
+    assert np.abs(errors(results, rows, "T1")[10:]).max() < 1.0
+
+
+def assays(bias, *times):
+    drift = {"kind": "drift", "sensor": NIR, "at": 100, "size": bias}
+    return [drift, *({"kind": "assay", "lab": "assay", "at": at, "takes": 150} for at in times)]
+
+
+def test_a_lab_result_corrects_the_bias_of_when_it_was_taken(tmp_path):
+    """Through files. The concentration changes while the sample is in the lab."""
+    events = [*assays(0.01, 120), {"kind": "set_point", "input": "omega_F1", "at": 150, "value": 24.0}]
+    listed = ", ".join("{" + ", ".join(f"{k} = {v!r}" for k, v in event.items()) + "}" for event in events)
+    scenario, data, out = (tmp_path / name for name in ("lab.toml", "data.csv", "out.csv"))
+    scenario.write_text(f"format = 1\nduration = 340\nevents = [{listed}]\n")
+    assert (
+        softsensor("simulate", FEEDER_BLENDER, "--set", LAB, "--scenario", scenario, "--out", data).returncode
+        == 0
+    )
+    assert softsensor("replay", FEEDER_BLENDER, data, "--set", LAB, "--out", out).returncode == 0
+    result = read_csv(out)
+    assert column(result, f"{NIR}.gross_error")[105:270].all()
+    assert {row[f"{NIR}.quality"] for row in result[290:]} == {"good"}
+    assert column(result, f"{NIR}.bias")[290:].mean() == pytest.approx(0.01, abs=0.001)
+    assert np.abs(column(result, NIR) - column(read_csv(data), f"true.{NIR}"))[100:].mean() < 0.0005
+
+
+def test_a_lab_result_beyond_the_limit_is_refused():
+    site = load_site(FEEDER_BLENDER, [LAB])
+    results = replayed(site, simulated(site, 300, assays(0.02, 120)))
+    assert "beyond its `limit`" in results[270].remark
+    assert flags(results, NIR)[105:].all()
+
+
+def test_a_bias_that_was_believed_is_corrected_without_a_lock_out():
+    """The heater has no second sensor, so only the lab can know."""
+    lab = "labs.probe={ node = 's=probe', corrects = 'T1', sigma = 0.05, limit = 5.0 }"
+    site = load_site(HEATER_BOARD, [lab, "model.states.T1.noise=0.001", "model.states.H1.noise=0.05"])
+    events = [{"kind": "drift", "sensor": "T1", "at": 0, "size": 3.0}]
+    rows = simulated(site, 160, [*events, {"kind": "assay", "lab": "probe", "at": 60, "takes": 300}])
+    results = replayed(site, rows)
+    assert errors(results, rows, "T1")[100:119].mean() > 2.0
+    assert np.abs(errors(results, rows, "T1")[125:]).max() < 0.6
+    assert not flags(results)[125:].any()

@@ -1,0 +1,71 @@
+"""The fault matrix on two seeds, which are one fall and one rise. `softsensor study faults` has twenty."""
+
+import subprocess
+import sys
+
+import pytest
+
+from gateway.studies.fault_cases import CASES, HEADLINE
+from gateway.studies.faults import ESTIMATORS, pooled, tally
+
+SEEDS = (600, 601)
+AT_THE_START = ("NIR drifts 20 s after start", "NIR is off from the start")
+
+
+def figures(case, estimator="As shipped", seeds=SEEDS):
+    return pooled([tally(case, seed, ESTIMATORS[estimator]) for seed in seeds])
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case not in AT_THE_START])
+def test_one_tuning_meets_every_case(case):
+    found = figures(case)
+    assert found["error"] <= (CASES[case].target or 0.0015)
+    assert found["flow error"] <= 0.05
+    assert found["good but wrong"] < (0.02 if "delayed" in case else 0.005)
+    assert found["covered"] > 0.8  # two seeds are only a few independent errors
+    assert found.get("caught", 1) >= 0.9
+    assert found["false flags"] < (0.15 if case == "Refill without its signal" else 0.05)
+    assert found.get("named", 1) >= 0.95
+    assert found["false upsets"] == 0
+    assert found.get("diverted", 1) >= 0.99
+
+
+def test_a_healthy_line_is_good_with_an_honest_sigma_and_is_not_diverted():
+    found = figures("Healthy", seeds=range(4))
+    assert found["good"] > 0.99
+    assert found["false flags"] < 0.005
+    assert found["covered"] >= 0.9
+    assert found["error over sigma"] > 0.75
+    assert found["wasted"] < 0.01
+
+
+@pytest.mark.parametrize("case", AT_THE_START)
+def test_a_drift_before_the_load_cells_can_vouch_is_found_out_later(case):
+    found = figures(case)
+    assert found["error"] < 0.004
+    assert found["caught"] > 0.6
+
+
+@pytest.mark.parametrize("case", HEADLINE)
+def test_the_fallback_has_the_same_protection(case):
+    assert figures(case, "Its fallback alone", SEEDS[:1])["error"] <= CASES[case].target
+
+
+def test_each_plain_estimator_fails_one_way():
+    assert figures("NIR drifts in 20 s", "Plain EKF")["error"] > 0.005
+    assert figures("API feed changes", "Plain Welsch MHE")["error"] > 0.005
+
+
+def test_the_command_prints_its_tables_and_draws_its_plot(tmp_path):
+    """On one case, as the tests above run the others."""
+    program = (
+        "import gateway.__main__, gateway.studies.faults as faults;"
+        "faults.CASES = faults.HEADLINE = {'API feed changes': faults.CASES['API feed changes']};"
+        "gateway.__main__.main()"
+    )
+    command = [sys.executable, "-c", program, "study", "faults", "--seeds=1", f"--out={tmp_path}"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("| API feed changes |") == 3
+    assert all(name in done.stdout for name in ESTIMATORS)
+    assert (tmp_path / "concentration.png").stat().st_size > 10_000
