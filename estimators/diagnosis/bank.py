@@ -108,7 +108,7 @@ class Bank:
         if (posterior := _finite(roster, weights, self._within_bounds(means), covariances.copy())) is None:
             return None
 
-        leader = roster.leader(posterior.weights)
+        leader = roster.leader(posterior.weights, prior.weights)
         if story := int(roster.codes[leader]):
             readings[faults.sensors[roster.modes[leader, faults.of_biases] != NORMAL]] = np.nan
             variance = sample.process_variance + roster.wander[leader, : self._states]

@@ -12,6 +12,7 @@ Integers: TypeAlias = NDArray[np.int64]
 
 VACANT = -1
 _BURDEN_OF_PROOF = 9.0  # on each fault; a lone one leads from a probability of 3 in 4
+_SUSPECTED, _NEARLY_CERTAIN = 0.2, 0.99
 
 
 class Links(NamedTuple):
@@ -45,10 +46,15 @@ class Roster:
         self.leads_outside = self.open.copy()
         self.leads_outside[self.links.source, self.links.change] = False
 
-    def leader(self, weights: Array) -> int:
-        """The likeliest, favouring what most hypotheses agree on: one fault may be split over two modes."""
-        agreement = np.abs(1 - self.abnormal - weights @ self.abnormal)
-        return int((weights * agreement.prod(axis=1) * self._favour).argmax())
+    def leader(self, weights: Array, before: Array) -> int:
+        """The likeliest, favouring what most hypotheses agree on: one fault may be split over two modes.
+
+        A fault that was not even suspected `before` this sample's readings must be nearly certain.
+        """
+        chances = weights @ self.abnormal
+        chances[(before @ self.abnormal < _SUSPECTED) & (chances < _NEARLY_CERTAIN)] = 0.0
+        scores = weights * np.abs(1 - self.abnormal - chances).prod(axis=1) * self._favour
+        return int((scores if scores.any() else weights).argmax())
 
     def links_to(self, codes: Integers) -> Links:
         return Links(*np.nonzero((self._reached[:, :, None] == codes) & self.open[:, :, None]))

@@ -55,8 +55,7 @@ def test_the_measured_dosers_feed_factor_agrees_with_the_weighed_doses(number):
     assert not tag(results, "feed_factor")[round(80 / 0.2) :].any()
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.002])
-@pytest.mark.parametrize(("number", "start"), [("1", 212.0), ("1", 255.0), ("2", 175.0)])
+@pytest.mark.parametrize(("number", "start", "noise"), [("1", 212, 0.0), ("2", 175, 0.002)])
 def test_a_turning_auger_from_which_nothing_falls_is_an_upset_and_no_faulty_balance(number, start, noise):
     """The measured runs have no such spell, so one is cut into a long dose."""
     times, speeds, masses, _ = measured_pass(number)

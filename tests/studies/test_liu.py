@@ -46,22 +46,23 @@ def test_under_control_only_least_squares_lets_the_drift_into_the_product():
     assert offsets["least_squares"] < -3e-4
 
 
-def test_the_command_prints_every_table_and_draws_every_plot(tmp_path):
-    """With small models for the timings, which are most of the work."""
+def test_the_command_prints_its_tables_and_draws_its_plots(tmp_path):
+    """On the basic line and one scenario, as the tests above run the others."""
     program = (
         "import gateway.__main__, gateway.studies.liu as liu;"
         "liu.SIZE_TABLES = [liu.SIZE_TABLES[0]._replace(number=n) for n in (7, 8)];"
+        "liu.ERROR_TABLES = liu.ERROR_TABLES[:1];"
         "gateway.__main__.main()"
     )
     command = [sys.executable, "-c", program, "study", "liu", "--seeds=1"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert (done.returncode, done.stderr) == (0, "The tables and plots are in study-liu\n")
     assert done.stdout == (tmp_path / "study-liu/tables.md").read_text()
-    assert all(f"## Table {number}:" in done.stdout for number in range(3, 9))
-    assert all(done.stdout.count(f"| {loss} ") == 8 for loss in LOSSES)
+    assert all(f"## Table {number}:" in done.stdout for number in (3, 7, 8))
+    assert all(done.stdout.count(f"| {loss} ") == 5 for loss in LOSSES)
     assert "(0.6322)" in done.stdout
     drawn = {path.stem for path in tmp_path.glob("study-liu/*.png") if path.stat().st_size > 10_000}
-    assert drawn == {f"figure_{number}" for number in (3, 4, 5, 7, 8, 9)}
+    assert drawn == {f"figure_{number}" for number in (3, 4, 7)}
 
 
 @pytest.mark.parametrize(
