@@ -5,7 +5,7 @@
 | A parameter that may jump | normal; moved, or moved far, after a jump and while it still wanders     |
 | A state that may jump     | normal; moved on every sample, as a hopper being refilled; settling      |
 | A sensor that may drift   | normal; offset by a bias that creeps; drifting, with a bias on a slope   |
-| A sensor that may shift   | normal; offset by a bias that stays; drifting, with a bias that runs     |
+| A sensor that may shift   | normal; offset by a bias that stays; drifting, but far less often        |
 | The start                 | from the usual prior; from an empty line                                 |
 
 Rates are per sample and a bias moves in sigmas of its sensor, because that is what decides how soon a fault
@@ -13,7 +13,6 @@ can be seen. A hypothesis's vector holds the system's states, then a bias for ea
 their slopes, and last for each parameter with a chain the sum of its jumps.
 """
 
-import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,9 +28,9 @@ OFFSET, DRIFTING = 1, 2
 SETTLING = 2
 
 BIAS_STEP = 8.0  # sigmas
-_CREEP, _CREEP_AFTER_A_SHIFT, _RUN = 0.2, 0.01, 1.0  # sigmas per root sample
-_SLOPE, _BEND = 1.0, 0.03  # sigmas per sample; the second per root sample
-_DRIFT_RATE, _STEP_RATE, _SHIFT_RATE = 2e-3, 1e-4, 3e-6
+_CREEP, _CREEP_AFTER_A_SHIFT, _RUN = 0.2, 0.01, 0.3  # sigmas per root sample
+_SLOPE, _STEEP_SLOPE, _BEND = 1.0, 2.0, 0.03  # sigmas per sample; the last per root sample
+_DRIFT_RATE, _STEP_RATE, _SHIFT_RATE = 2e-3, 1e-4, 3e-5
 _JUMP_RATE, _JUMP_AGAIN_RATE = 1.5e-3, 2e-3
 _STATE_JUMP_RATE = 1e-7  # its evidence is overwhelming, and a small step is far more likely the sensor's
 _FAR = 3.0  # times the jump's size
@@ -77,9 +76,8 @@ def chains(system: System) -> list[Chain]:
         if variable.jump
     ]
     biased = [sensor for sensor in system.sensors if sensor.may_drift or sensor.may_shift]
-    slope_entries = itertools.count(len(system.states) + len(biased))
     found += [
-        _drift_chain(entry, s.sigma, next(slope_entries)) if s.may_drift else _shift_chain(entry, s.sigma)
+        (_drift_chain if s.may_drift else _shift_chain)(entry, s.sigma, entry + len(biased))
         for entry, s in enumerate(biased, start=len(system.states))
     ]
     if found and system.model.holdups:
@@ -128,15 +126,17 @@ def _drift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
     )
 
 
-def _shift_chain(entry: int, sigma: float) -> Chain:
+def _shift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
     changes = (
         Change(NORMAL, DRIFTING, _SHIFT_RATE, BIAS_STEP * sigma),
         Change(OFFSET, DRIFTING, 0.01, BIAS_STEP * sigma),
-        Change(DRIFTING, OFFSET, 0.1),
+        Change(DRIFTING, OFFSET, 0.05),
         Change(OFFSET, NORMAL, 0.005, needs=0.2),
         Change(DRIFTING, NORMAL, 0.05, needs=0.2),
     )
-    return Chain(entry, (0.0, _CREEP_AFTER_A_SHIFT * sigma, _RUN * sigma), changes)
+    # The drifting mode is so loose that it loses to any change in the process that would explain as much.
+    slope = Slope(slope_entry, _STEEP_SLOPE * sigma, _BEND * sigma)
+    return Chain(entry, (0.0, _CREEP_AFTER_A_SHIFT * sigma, _RUN * sigma), changes, slope=slope)
 
 
 class Catalogue:
@@ -169,29 +169,28 @@ class Catalogue:
 
         self._jumping = [(of_entry[i], i, state) for i, state in enumerate(system.model.states) if state.jump]
         self._rivals = [
-            (chain, state.jump_sign, of_entry[entry], entry, system.sensors[sensor].sigma)
+            (chain, of_entry[entry], entry, system.sensors[sensor].sigma)
             for chain, _, state in self._jumping
             for entry, sensor in enumerate(self.sensors, start=len(system.states))
             if system.measured[sensor] == state.name
         ]
         self.resets = np.zeros((len(self.chains), len(listed) + 1), dtype=np.int64)
         """The chains that each change also puts back to normal: a state's jump swallows its sensor's bias."""
-        for state_chain, _, sensor_chain, *_ in self._rivals:
+        for state_chain, sensor_chain, *_ in self._rivals:
             self.resets[sensor_chain, :-1] |= (self.chain == state_chain) & (after == MOVED)
         self.of_parameters = np.array([of_entry[int(entry)] for entry in self.parameters], dtype=np.intp)
 
     def implausibility(self, modes: NDArray[np.int64], means: Array, corrections: Array) -> Array:
         """What Gaussians cannot say about a state that may jump, as the logarithm of the odds against.
 
-        It may jump one way only. A large step of its sensor that way is a jump and no bias, and once it
-        jumps, nothing is left to tell a bias by.
+        It may jump one way only. A large step of its sensor is a jump or a broken sensor, and no mere bias.
+        Once it jumps, nothing is left to tell a bias by.
         """
         against = np.zeros(len(modes))
         for chain, index, state in self._jumping:
             backwards = np.minimum(corrections[:, index] * state.jump_sign, 0.0)
             against += (modes[:, chain] == MOVED) * (backwards / (_SHAKING * state.jump)) ** 2
-        for chain, sign, sensor_chain, entry, sigma in self._rivals:
-            bias = (means[:, entry] * sign if sign else np.abs(means[:, entry])) / sigma
-            against += np.maximum(bias - _LARGEST_RIVAL_BIAS, 0.0)
+        for chain, sensor_chain, entry, sigma in self._rivals:
+            against += np.maximum(np.abs(means[:, entry]) / sigma - _LARGEST_RIVAL_BIAS, 0.0)
             against += _BIAS_DURING_A_JUMP * (modes[:, chain] * modes[:, sensor_chain] > 0)
         return against

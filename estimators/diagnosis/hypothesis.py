@@ -79,9 +79,8 @@ def _one_reading() -> ca.Function:
     innovation, variance = limited(given / sigma), ca.fabs(spread) / sigma**2 + 1
     pull = innovation / variance
     normal = ca.exp(-innovation * pull / 2) / ca.sqrt(2 * math.pi * variance)
-    # Where the state is far vaguer than an outlier is large, even an outlier is worth taking.
-    width, rate = BIAS_STEP * ca.sqrt(variance), _OUTLIER_RATE / (1 + (variance - 1) / BIAS_STEP**2)
-    either = normal + rate / math.pi * width / (width**2 + innovation**2)
+    # Small beside `normal` where the state is vague, and far out the same under every hypothesis.
+    either = normal + _OUTLIER_RATE / math.pi * BIAS_STEP / (BIAS_STEP**2 + variance + innovation**2)
     share = normal / either
     terms: list[Expression] = [
         share * pull / sigma,

@@ -12,6 +12,7 @@ Integers: TypeAlias = NDArray[np.int64]
 
 VACANT = -1
 _BURDEN_OF_PROOF = 9.0  # on each fault; a lone one leads from a probability of 3 in 4
+_CLAIM_PER_FAULT = 0.001
 _SUSPECTED, _NEARLY_CERTAIN = 0.2, 0.99
 
 
@@ -60,9 +61,14 @@ class Roster:
         return Links(*np.nonzero((self._reached[:, :, None] == codes) & self.open[:, :, None]))
 
     def revised(self, flows: Array, leader: int) -> "Roster":
-        """All that is one change from the leader, and then whatever the most probability flows to."""
+        """All that is one change from the leader, and then whatever the most probability flows to.
+
+        Few faults go first, as a simple explanation that is out of favour may yet prove right.
+        """
         source, change = np.nonzero(self.open)
         codes, target = np.unique(self._reached[source, change], return_inverse=True)
-        ranked = np.argsort(-np.bincount(target, flows[source, change] + (source == leader)))
+        faults = np.count_nonzero(codes[:, None] // self._faults.places % 3, axis=1)
+        claims = np.bincount(target, flows[source, change]) * _CLAIM_PER_FAULT**faults
+        ranked = np.argsort(-claims - np.bincount(target, source == leader))
         kept = codes[ranked[: len(self.codes)]]
         return Roster(self._faults, np.pad(kept, (0, len(self.codes) - len(kept)), constant_values=VACANT))

@@ -74,6 +74,8 @@ CASES = {
     "NIR is off from the start": Case([[_drift(0.01 * s, at=0, ramp=0, hold=150)] for s in _SIZES], (0, 200)),
     "Flow meter drifts": Case([[_drift(3.6 * size, FLOW)] for size in _SIZES]),
     "Load cell steps": Case([[_drift(0.01 * s, cell, ramp=0)] for cell in ("M_F1", "M_F2") for s in _SIZES]),
+    "Load cell drifts": Case([[_drift(0.01 * s, cell)] for s in _SIZES for cell in ("M_F1", "M_F2")]),
+    "Sensor reads zero": Case(_each_sensor("frozen", lasts=60, value=0.0)[::-1]),
     "Frozen sensor": Case(_each_sensor("frozen", lasts=90)),
     "Out of range": Case(_each_sensor("frozen", lasts=90, value=999.0)),
     "Refill": Case([[_event("refill", hopper=hopper)] for hopper in ("M_F1", "M_F2")]),
