@@ -5,6 +5,7 @@ sample, always from the last published estimate. Each request carries that estim
 primary holds nothing that cannot be given to it again.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, field, replace
 from time import perf_counter
@@ -12,7 +13,7 @@ from time import perf_counter
 import numpy as np
 
 from estimators.diagnosis.witnesses import Witnesses
-from estimators.interface import Array, Estimate, Failure
+from estimators.interface import Estimate, Failure
 from estimators.native.compiler import Compiler
 from gateway.cycle.conditioning import Conditioner
 from gateway.cycle.diversion import Diversion
@@ -155,22 +156,14 @@ class Cycle:
         before = self._labs.biases
         self._remark = self._labs.observe(snapshot, self._heartbeat * self._site.config.period)
         biases = self._labs.biases
-        if biases is not before:
-            self._doubt_what_was_believed((biases - before) * ~self._judgement.flagged, snapshot.inputs)
+        if biases is not before and self._history is not None:
+            # A trusted sensor's bias is in the estimate too, which would reject the corrected readings.
+            rows = self._system.observation(self._history.estimate.mean, snapshot.inputs)[1].full().T
+            self._history.doubt(rows, (biases - before) * ~self._judgement.flagged)
         if not biases.any():
             return snapshot
         late = tuple(late._replace(value=late.value - biases[late.sensor]) for late in snapshot.late)
         return replace(snapshot, readings=snapshot.readings - biases, late=late)
-
-    def _doubt_what_was_believed(self, changes: Array, inputs: Array) -> None:
-        """A trusted sensor's bias is in the estimate too, which would reject the corrected readings."""
-        if self._history is None:
-            return
-        estimate, self._primary_in_step = self._history.estimate, False
-        rows = self._system.observation(estimate.mean, inputs)[1].full().T
-        for row, change in zip(rows, changes, strict=True):
-            if (spread := row @ estimate.covariance @ row) > 0:
-                self._history.widen(estimate.covariance @ row * (change / spread))
 
     def _place(self, late: LateReading, history: History) -> bool:
         if late.lag > self._site.reach:
@@ -219,10 +212,8 @@ class Cycle:
         if self._diversion is None:
             return result
         forecasts = self._diversion.forecasts(estimate, sample.inputs, belief)
-        fresh = self._witnesses.backed(trusted & judgement.prompt)
-        watched = [
-            n for (n, o), f in zip(self._outputs.items(), fresh, strict=True) if f and o.status is Status.GOOD
-        ]
+        fresh = itertools.compress(self._names, self._witnesses.backed(trusted & judgement.prompt))
+        watched = [name for name in fresh if self._outputs[name].status is Status.GOOD]
         doubtful |= self._samples_lost > self._patience
         divert = self._diversion.advise(forecasts, watched, doubtful=doubtful)
         return replace(result, forecasts=forecasts, divert=divert)

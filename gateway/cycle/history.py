@@ -35,6 +35,14 @@ class Entry:
     def turning(self) -> bool:
         return self.verdict is not None and (self.forced or self.verdict.story != self.story)
 
+    def widen(self, direction: Array) -> None:
+        extra = np.outer(direction, direction)
+        self.before = replace(self.before, covariance=self.before.covariance + extra)
+        if self.belief is not None:
+            covariances = self.belief.covariances.copy()
+            covariances[:, : len(extra), : len(extra)] += extra
+            self.belief, self.forced = replace(self.belief, covariances=covariances), True
+
     @property
     def told(self) -> Sample:
         return self.verdict.sample if self.verdict else self.sample
@@ -49,6 +57,7 @@ class History:
         """The latest."""
         self._belief, self._story, self._strayed = bank.start(prior) if bank else None, 0, False
         self._revised = 0
+        self._doubts: list[Array] = []
         self._asked: list[Entry] = []
 
     def recall(self, lag: int) -> tuple[Sample, Estimate] | None:
@@ -67,20 +76,20 @@ class History:
         entry.sample, self._revised = replace(entry.sample, readings=readings), max(self._revised, lag)
         return True
 
-    def widen(self, direction: Array) -> None:
-        """The estimate may be off by about this much, for a reason that the model does not know."""
-        extra = np.outer(direction, direction)
-        self.estimate = replace(self.estimate, covariance=self.estimate.covariance + extra)
-        if self._belief is not None:
-            covariances = self._belief.covariances.copy()
-            covariances[:, : len(extra), : len(extra)] += extra
-            self._belief = replace(self._belief, covariances=covariances)
+    def doubt(self, rows: Array, changes: Array) -> None:
+        """Each row · x may be off by its change, for a reason that the model does not know."""
+        covariance = self.estimate.covariance
+        for row, change in zip(rows, changes, strict=True):
+            if change and (spread := row @ covariance @ row) > 0:
+                self._doubts.append(covariance @ row * (change / spread))
 
     def request(self, sample: Sample, *, in_step: bool) -> Request:
         """`in_step` says that the primary's own last result is the latest estimate."""
         self._entries.append(Entry(sample, self.estimate, self._belief, self._story, self._strayed))
         entries = list(itertools.islice(reversed(self._entries), self._revised + 1))[::-1]
-        self._revised = 0
+        self._revised, in_step = 0, in_step and not self._doubts
+        while self._doubts:
+            entries[0].widen(self._doubts.pop())
         if self._bank is not None:
             self._judge(self._bank, entries)
         turns = [index for index, entry in enumerate(entries) if entry.turning]
@@ -97,11 +106,9 @@ class History:
                 entry.before = earlier
         self.estimate, self._strayed = estimate, False
         if (verdict := self._entries[-1].verdict) is not None:
-            allowed = (
-                _STRAYED_IN_A_FAULT if verdict.story else _STRAYED
-            ) ** 2 * verdict.after.covariance.diagonal()
-            rounding = (1e-9 * estimate.mean) ** 2
-            self._strayed = bool(((estimate.mean - verdict.after.mean) ** 2 > allowed + rounding).any())
+            deviation = np.sqrt(np.abs(verdict.after.covariance.diagonal())) + 1e-9 * np.abs(estimate.mean)
+            allowed = deviation * (_STRAYED_IN_A_FAULT if verdict.story else _STRAYED)
+            self._strayed = bool((np.abs(estimate.mean - verdict.after.mean) > allowed).any())
 
     def reviewed(self, lag: int) -> tuple[Sample, Estimate, Belief | None]:
         """Once settled: the sample that many before the latest, and what is now made of it."""

@@ -158,10 +158,11 @@ def test_a_lab_result_beyond_the_limit_is_refused():
     assert flags(results, NIR)[105:].all()
 
 
-def test_a_bias_that_was_believed_is_corrected_without_a_lock_out():
+@pytest.mark.parametrize("more", ["sensors.T1.delay=0", "sensors.T1.delay=9", "sensors.T1.may_drift=true"])
+def test_a_bias_that_was_believed_is_corrected_without_a_lock_out(more):
     """The heater has no second sensor, so only the lab can know."""
     lab = "labs.probe={ node = 's=probe', corrects = 'T1', sigma = 0.05, limit = 5.0 }"
-    site = load_site(HEATER_BOARD, [lab, "model.states.T1.noise=0.001", "model.states.H1.noise=0.05"])
+    site = load_site(HEATER_BOARD, [lab, more, "model.states.T1.noise=0.001", "model.states.H1.noise=0.05"])
     events = [{"kind": "drift", "sensor": "T1", "at": 0, "size": 3.0}]
     rows = simulated(site, 160, [*events, {"kind": "assay", "lab": "probe", "at": 60, "takes": 300}])
     results = replayed(site, rows)
