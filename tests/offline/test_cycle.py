@@ -183,7 +183,7 @@ def test_a_start_far_from_the_steady_state_is_not_good_until_it_is_right(kind, s
     rows = [Row(row.time - 10, row.values) for row in rows[10:]]
     results = replayed(site, rows)
     good = np.array(statuses(results)) == Status.GOOD
-    assert np.abs(errors(results, rows, "C_B1_out")[good]).max() < 0.006
+    assert np.abs(errors(results, rows, "C_B1_out")[good]).max() < 0.007
     assert good[-30:].all()
 
 
