@@ -8,7 +8,6 @@ import signal
 import socket
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import structlog
@@ -62,8 +61,9 @@ class SolverWorker:
             reply.set_result(_UNAVAILABLE)
         elif self._pending is not None:
             reply.set_result(_OVERRAN)
+        elif request.in_step and not self._anchored:
+            reply.set_result(_DIED)  # since the last sample, and the overrun makes that known
         else:
-            request = request if self._anchored else replace(request, in_step=False)  # a successor
             self._pending, self._anchored = reply, True
             self._hang_alarm.reschedule(loop.time() + self._hung_after)
             self._writer.write(frame(request))
