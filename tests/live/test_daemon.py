@@ -32,7 +32,8 @@ def gone(processes):
 @pytest.mark.alone
 async def test_a_frozen_or_killed_solver_costs_no_sample(rig):
     rig.start("simulate", FEEDER_BLENDER, "--speed=2")
-    daemon = rig.start("run", FEEDER_BLENDER, "--speed=2")
+    # Without the bank, whose doubts would move the sigma that shows what the solver remembers.
+    daemon = rig.start("run", FEEDER_BLENDER, "--speed=2", sets=["faults.enabled=false"])
     dcs = await rig.watch(ESTIMATE, ACTIVE, OVERRUNS, FACTOR_SIGMA)
     await until(lambda: dcs.status(ESTIMATE) == "Good")
     first = len(dcs.changes["Status.Heartbeat"])
