@@ -45,8 +45,6 @@ def describe(site: Site) -> Iterator[str]:
     yield from (f"  {label:<13}{text}" for label, text in rows.items())
     if trouble := _trial(site):
         yield f"Warning: at the `nominal` values of the inputs and sensors, {trouble}."
-    if config.web.listen:
-        yield "Warning: web.listen has no effect, as this version serves no page."
 
 
 def _trial(site: Site) -> str | None:

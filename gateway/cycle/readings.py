@@ -65,7 +65,7 @@ class Readings:
     """Times are seconds on any one steady clock. A non-finite value is an unusable one."""
 
     def __init__(self, site: Site, *, subscribed: bool) -> None:
-        config = site.config
+        config, self._conversions = site.config, site.conversions
         self._period, self._current = config.period, _STILL_CURRENT if subscribed else 1.0
         self._inputs = {variable.name: InputChannel(variable) for variable in site.system.model.inputs}
         self._sensors = {
@@ -77,6 +77,9 @@ class Readings:
         self._channels = {**self._inputs, **self._sensors, **self._labs}
 
     def update(self, name: str, value: float, time: float) -> None:
+        """`value` is as the tag holds it."""
+        if conversion := self._conversions.get(name):
+            value = conversion.to_model(value)
         self._channels[name].update(value, time)
 
     def unusable(self) -> list[str]:

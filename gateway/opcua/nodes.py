@@ -2,10 +2,10 @@
 
 import uuid
 from base64 import b64decode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from asyncua import ua
+from asyncua import Client, ua
 
 from gateway.site.values import node_id_parts
 
@@ -20,3 +20,12 @@ def resolve(text: str, namespace: str, namespaces: Sequence[str]) -> ua.NodeId |
             return None
         index = namespaces.index(namespace)
     return ua.NodeId(_IDENTIFIERS[kind](identifier), ua.Int16(index))
+
+
+async def locate(client: Client, texts: Iterable[str], namespace: str) -> dict[str, ua.NodeId | str]:
+    """Each node's id on this connection, or why it has none. An id may still name no node."""
+    namespaces = await client.get_namespace_array()
+    return {
+        text: resolve(text, namespace, namespaces) or f"the server has no namespace {namespace}"
+        for text in texts
+    }

@@ -16,7 +16,7 @@ from gateway.errors import reason
 from gateway.opcua.nodes import resolve
 from gateway.opcua.source_clock import SourceClock
 from gateway.opcua.write_back import WriteBack
-from gateway.site.schema import SourceTable
+from gateway.site.service_schema import SourceTable
 
 _RECONNECT_SECONDS = 0.5
 _RETRY_TAGS_SECONDS = 1.0

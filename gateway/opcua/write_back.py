@@ -16,6 +16,7 @@ from asyncua import Client, ua
 from gateway.cycle.quality import Status
 from gateway.cycle.result import Result
 from gateway.opcua.nodes import resolve
+from gateway.site.conversion import Conversion
 from gateway.site.site import Site
 
 _RETRY_SECONDS = 2.0
@@ -45,6 +46,7 @@ class WriteBack:
         self._namespace = site.config.sources[self.source].namespace
         self._outputs, self._valid, self._heartbeat = site.writes, table.valid, table.heartbeat
         self._nodes, self._divert = site.write_nodes, site.config.divert.write
+        self._conversions = site.write_conversions
         self._latest: asyncio.Queue[Result] = asyncio.Queue(maxsize=1)
         self._client: Client | None = None
         self._targets: dict[str, tuple[ua.NodeId, ua.VariantType]] = {}
@@ -72,11 +74,15 @@ class WriteBack:
                     await self._write({self._valid: False} | ({self._divert: True} if self._divert else {}))
 
     async def _write_result(self, result: Result) -> None:
-        outputs = {node: result.outputs[name] for name, node in self._outputs.items()}
-        good = all(output.status is Status.GOOD for output in outputs.values())
+        good = all(result.outputs[name].status is Status.GOOD for name in self._outputs)
+        values = {
+            node: self._conversions.get(name, Conversion()).to_tag(result.outputs[name].value)
+            for name, node in self._outputs.items()
+            if result.outputs[name].status.quality != "bad"
+        }
         if not good:
             await self._write({self._valid: False})
-        accepted = await self._write({n: o.value for n, o in outputs.items() if o.status.quality != "bad"})
+        accepted = await self._write(values)
         if self._divert:
             accepted &= await self._write({self._divert: bool(result.divert)})
         if good:

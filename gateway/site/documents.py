@@ -50,7 +50,7 @@ _WORDING = {
 class Table(BaseModel):
     """A TOML table. Unknown keys are errors, and nothing is coerced."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, use_attribute_docstrings=True)
 
     @model_validator(mode="wrap")
     @classmethod

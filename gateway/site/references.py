@@ -13,7 +13,8 @@ from estimators.diagnosis.gross_errors import FlagSettings
 from estimators.models.expressions import suggestion
 from estimators.models.model import Model
 from gateway.site.documents import Problem
-from gateway.site.schema import ServerTable, WriteBackTable
+from gateway.site.schema import WriteBackTable
+from gateway.site.service_schema import ServerTable
 from gateway.site.values import is_loopback, seconds
 
 _READ = ("inputs", "sensors", "labs")

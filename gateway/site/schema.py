@@ -2,15 +2,23 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import BeforeValidator, Field
 
 from estimators.diagnosis.gross_errors import FlagSettings
+from gateway.site.data_schema import DataTable
 from gateway.site.documents import Table
 from gateway.site.model_schema import ModelTable
+from gateway.site.service_schema import (
+    CertificatesTable,
+    Profiles,
+    ServerTable,
+    SourceTable,
+    StoreTable,
+    WebTable,
+)
 from gateway.site.values import (
     Bounds,
     Duration,
-    Endpoint,
     Format,
     Name,
     NodeId,
@@ -18,8 +26,6 @@ from gateway.site.values import (
     Positive,
     PositiveDuration,
     Range,
-    Text,
-    is_loopback,
     seconds,
 )
 
@@ -28,26 +34,19 @@ _MOST_TAGS = 200
 LossName = Literal["least_squares", "fair", "logistic", "lorentzian", "welsch", "huber", "hampel"]
 
 
-def _listening_address(endpoint: str) -> str:
-    if not is_loopback(endpoint):
-        raise ValueError("has no security, so it may listen on loopback only; use 127.0.0.1 as the host")
-    return endpoint
+class ScaleTable(Table):
+    """For a tag in raw counts: two counts, and the values that they stand for."""
 
-
-class SourceTable(Table):
-    endpoint: Endpoint
-    namespace: Annotated[str, Field(min_length=1, max_length=1000)]
-    security: Annotated[Literal["none"], Field(examples=["none"])]
-    timeout: Annotated[float, Field(ge=0.2, le=600), BeforeValidator(seconds)] = 2.0
-
-
-class ServerTable(Table):
-    endpoint: Annotated[Endpoint, AfterValidator(_listening_address)] = "opc.tcp://127.0.0.1:4840"
+    raw: Range
+    """Such as `[0, 27648]`."""
+    to: Annotated[list[Number], Field(min_length=2, max_length=2)]
+    """What those counts mean. The first may be the higher, for a falling signal."""
 
 
 class TagTable(Table):
     node: NodeId
     source: Name | None = None
+    scale: ScaleTable | None = None
 
 
 class InputTable(TagTable):
@@ -124,14 +123,6 @@ class FlagsTable(Table):
     outlier_above: Positive = FlagSettings.outlier_above
 
 
-class StoreTable(Table):
-    path: Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")] | None = None
-
-
-class WebTable(Table):
-    listen: Text | None = None
-
-
 class SiteTable(Table):
     format: Format
     name: Annotated[str, Field(min_length=1, max_length=64)]
@@ -152,5 +143,11 @@ class SiteTable(Table):
     faults: FaultsTable = FaultsTable()
     divert: DivertTable = DivertTable()
     write_back: WriteBackTable = WriteBackTable()
+    profile: Name | None = None
+    """The [profile](operators.md#profiles) to begin with. Default: none."""
+    profiles: Profiles = {}
+    """Named sets of keys that an operator can [lay over the file](operators.md#profiles)."""
+    data: DataTable = DataTable()
+    certificates: CertificatesTable = CertificatesTable()
     store: StoreTable = StoreTable()
     web: WebTable = WebTable()

@@ -1,5 +1,6 @@
 """A loaded site: the checked file, and the system and estimators that it describes."""
 
+import copy
 import functools
 import math
 import os
@@ -20,7 +21,8 @@ from estimators.mhe.estimator import MovingHorizonEstimator
 from estimators.models.model import Model, ModelError, Variable
 from estimators.models.system import Sensor, System
 from estimators.native.compiler import Compiler
-from gateway.site import references
+from gateway.site import profiles, references, service_references
+from gateway.site.conversion import Conversion
 from gateway.site.documents import Problem, Table, read_document, report, validate
 from gateway.site.model_schema import ModelTable
 from gateway.site.schema import EstimatorTable, SiteTable, TagTable
@@ -37,6 +39,12 @@ class Site:
     system: System
     outputs: tuple[Variable, ...]
     """What is published, each with a span."""
+    document: dict[str, Any]
+    """The file's contents after every `--set`, and before its profile."""
+    conversions: dict[str, Conversion]
+    """For each tag that is read and does not hold the model's own value."""
+    write_conversions: dict[str, Conversion]
+    """Likewise, for each output that is written back."""
 
     @property
     def tags(self) -> dict[str, TagTable]:
@@ -157,9 +165,15 @@ def load_site(path: Path, overrides: Sequence[str] = ()) -> Site:
     """Raises `BadInput` with every fault of the file. A name with no such file may be a shipped site."""
     if not os.path.exists(path):  # noqa: PTH110 - never raises
         path = shipped_sites().get(str(path), path)
-    document = read_document(path, overrides)
-    config, problems = validate(SiteTable, document)
-    problems += references.within_site(document)
+    return site_from(path, read_document(path, overrides))
+
+
+def site_from(path: Path, given: dict[str, Any]) -> Site:
+    """`path` is named in messages, and other files are found beside it."""
+    document = copy.deepcopy(given)
+    problems = profiles.lay_over(document)
+    config, faults = validate(SiteTable, document)
+    problems += [*faults, *references.within_site(document), *service_references.within_service(document)]
     model = _model(document, problems)
     if model is not None:
         problems += references.against_model(document, model)
@@ -179,7 +193,11 @@ def load_site(path: Path, overrides: Sequence[str] = ()) -> Site:
         for name, t in config.sensors.items()
     ]
     system = System(model, sensors, config.period, config.model.integrator, config.model.substeps)
-    return Site(path, config, system, _outputs(config, system))
+    tags: dict[str, TagTable] = {**config.inputs, **config.sensors, **config.labs}
+    scales = {
+        n: Conversion.between(t.scale.raw, (t.scale.to[0], t.scale.to[1])) for n, t in tags.items() if t.scale
+    }
+    return Site(path, config, system, _outputs(config, system), given, scales, {})
 
 
 def _model(document: dict[str, Any], problems: list[Problem]) -> Model | None:

@@ -10,8 +10,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-_SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
-_DURATION = re.compile(r"\s*([0-9]+\.?[0-9]*|\.[0-9]+)\s*(ms|s|min|h)\s*")
+_SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_DURATION = re.compile(r"\s*([0-9]+\.?[0-9]*|\.[0-9]+)\s*(ms|s|min|h|d)\s*")
 _LONGEST_DURATION = 366 * 86400.0
 _NODE_ID = re.compile(r"(?:ns=(?P<index>[0-9]{1,5});)?(?P<kind>[sigb])=(?P<identifier>.{1,4096})")
 
@@ -21,7 +21,9 @@ def seconds(value: Any) -> float:
     if isinstance(value, str) and (match := _DURATION.fullmatch(value)):
         value = float(match[1]) * _SECONDS_IN[match[2]]
     if isinstance(value, bool) or not isinstance(value, int | float):
-        raise ValueError('is not a duration; write a number with ms, s, min or h, such as "400ms" or "1.5s"')
+        raise ValueError(
+            'is not a duration; write a number with ms, s, min, h or d, such as "400ms" or "1.5s"'
+        )
     if not 0 <= value <= _LONGEST_DURATION:
         raise ValueError("is out of range; give a duration between zero and a year")
     return float(value)
@@ -46,6 +48,17 @@ def _endpoint(text: str) -> str:
     if "@" in parts.netloc:
         raise ValueError("holds a user name, which would travel unencrypted; remove it")
     return parts.geturl()
+
+
+def _listen_address(text: str) -> str:
+    try:
+        parts = urlsplit(f"//{text.strip()}")
+        valid = parts.hostname and parts.port and parts.netloc == text.strip() and "@" not in text
+    except ValueError:
+        valid = False
+    if not valid:
+        raise ValueError('is not an address; write it as host:port, such as "127.0.0.1:8480"')
+    return parts.netloc
 
 
 def _node_id(text: str) -> str:
@@ -109,6 +122,8 @@ Bounds = Annotated[tuple[float, float], BeforeValidator(_pair)]
 Range = Annotated[tuple[float, float], BeforeValidator(_finite_pair)]
 Endpoint = Annotated[str, Field(examples=["opc.tcp://127.0.0.1:4841"]), AfterValidator(_endpoint)]
 NodeId = Annotated[str, Field(examples=["s=Tag.Name"]), AfterValidator(_node_id)]
+ListenAddress = Annotated[str, Field(examples=["127.0.0.1:8480"]), AfterValidator(_listen_address)]
+FilePath = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
 Name = Annotated[str, AfterValidator(_name)]
 Text = Annotated[str, Field(max_length=200)]
 Format = Annotated[int, Field(examples=[1]), BeforeValidator(_version)]
