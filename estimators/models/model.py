@@ -96,7 +96,12 @@ class Model:
             return tuple(replace(variable, **changes.get(variable.name, {})) for variable in group)
 
         return replace(
-            self, states=apply(self.states), inputs=apply(self.inputs), parameters=apply(self.parameters)
+            self,
+            states=apply(self.states),
+            algebraics=apply(self.algebraics),
+            inputs=apply(self.inputs),
+            parameters=apply(self.parameters),
+            derived=apply(self.derived),
         )
 
 

@@ -68,13 +68,13 @@ class Plant:
         return dict(zip(self._input_index, self._inputs.tolist(), strict=True))
 
     def set_input(self, name: str, value: float) -> None:
-        """From the next row on. A value outside the input's range is ignored."""
+        """In the model's unit, from the next row on. A value outside the input's range is ignored."""
         lowest, highest = self._system.model.variables[name].bounds
         if math.isfinite(value) and lowest <= value <= highest:
             self._inputs[self._input_index[name]] = value
 
     def rows(self) -> Iterator[Row]:
-        """One row a period, for ever: every input and sensor, and the truth."""
+        """One row a period, for ever: what each tag would hold, and the truth in the model's units."""
         system, period = self._system, self._system.period
         state = system.usual_state.copy()
         for name in system.model.holdups if self._scenario.starts_empty else ():
@@ -85,7 +85,7 @@ class Plant:
             inputs, factors = self._inputs_at(step, time), self._upset_factors(time)
             row = self._row(step, time, state * factors, inputs)
             self._control_feeders(row)
-            yield row
+            yield self._as_tags_hold_it(row)
 
             moved = self._advance(state * factors, inputs, period)[0]
             if not np.isfinite(moved).all():
@@ -99,6 +99,11 @@ class Plant:
                 state[self._state_index[refill.hopper]] += going.mass_per_step
             state += self._wander * math.sqrt(period) * self._random.standard_normal(len(state))
             np.clip(state, system.lower, system.upper, out=state)
+
+    def _as_tags_hold_it(self, row: Row) -> Row:
+        for name in self._site.conversions.keys() & row.values.keys():
+            row.values[name] = self._site.conversions[name].to_tag(row.values[name])
+        return row
 
     def _inputs_at(self, step: int, time: float) -> Array:
         stopped: list[str] = []

@@ -16,6 +16,9 @@ class Conversion:
         gain = (model[1] - model[0]) / (tag[1] - tag[0])
         return Conversion(gain, model[0] - gain * tag[0])
 
+    def then(self, other: "Conversion") -> "Conversion":
+        return Conversion(other.gain * self.gain, other.to_model(self.offset))
+
     def to_model(self, value: float) -> float:
         return self.gain * value + self.offset
 

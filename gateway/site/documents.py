@@ -1,10 +1,8 @@
 """Reads TOML files into pydantic tables, and words every fault for someone who writes no Python."""
 
-import codecs
 import functools
 import json
 import operator
-import re
 import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,6 +13,7 @@ from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
 
 from estimators.models.expressions import suggestion
 from gateway.errors import BadInput, reason
+from gateway.site.encodings import decoded
 
 LARGEST_FILE = 1_000_000
 _MOST_REPORTED = 50
@@ -90,8 +89,7 @@ class Table(BaseModel):
 _Table = TypeVar("_Table", bound=Table)
 
 
-def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
-    """The file's contents, with each `dotted.key=value` applied."""
+def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(LARGEST_FILE + 1)
@@ -99,8 +97,19 @@ def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
         raise BadInput(f"{path}: cannot be read ({reason(error)}); check the path") from None
     if len(content) > LARGEST_FILE:
         raise BadInput(f"{path}: is larger than {LARGEST_FILE:,} bytes; is this the right file?")
+    return content
+
+
+def read_text(path: Path) -> str:
+    """A TOML file in whatever encoding it was saved, with plain line ends."""
+    return decoded(path, read_bytes(path))
+
+
+def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """The file's contents, with each `dotted.key=value` applied."""
+    text = read_text(path)
     try:
-        document = tomllib.loads(_decode(path, content))
+        document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, ValueError) as error:
         hint = 'text needs straight "quotes", and a number a decimal point'
         raise BadInput(f"{path}: {error}; mend the TOML there ({hint})") from None
@@ -133,16 +142,6 @@ def report(path: Path, problems: Sequence[Problem]) -> BadInput:
     if len(lines) > _MOST_REPORTED:
         lines[_MOST_REPORTED:] = [f"{path}: and {len(lines) - _MOST_REPORTED} more"]
     return BadInput(*lines)
-
-
-def _decode(path: Path, content: bytes) -> str:
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise BadInput(f"{path}: line {line}: is not UTF-8; save the file again with that encoding") from None
-    return re.sub(r"\r+\n?", "\n", text)
 
 
 def _apply(document: dict[str, Any], override: str) -> None:

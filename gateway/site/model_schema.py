@@ -1,108 +1,90 @@
 """The `[model]` table, and the model that it describes. A key left out keeps the model's default."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from estimators.models.equations import Equation, from_equations
 from estimators.models.expressions import suggestion
 from estimators.models.feeding_blending import Blender, Feeder, feeding_blending
 from estimators.models.model import Model, ModelError, Variable
-from gateway.site.documents import Problem, Table
-from gateway.site.values import Bounds, Duration, Name, NonNegative, Number, Positive, Text
+from gateway.errors import BadInput
+from gateway.site.documents import Problem, Table, read_bytes
+from gateway.site.encodings import decoded
+from gateway.site.values import FilePath, Name, Text, seconds
+from gateway.site.variable_schema import (
+    AlgebraicTable,
+    BlenderTable,
+    FeederTable,
+    OutputFormula,
+    ParameterTable,
+    StateTable,
+    TypedStateTable,
+)
 
 
-def _shorthand_for(key: str) -> BeforeValidator:
+@dataclass(frozen=True)
+class Shorthand:
     """Lets `name = x` stand for `name = { key = x }`."""
-    return BeforeValidator(lambda value: value if isinstance(value, dict) else {key: value})
 
+    key: str
 
-class _Uncertain(Table):
-    unit: Text | None = None
-    bounds: Bounds | None = None
-    sigma: NonNegative | None = None
-    noise: NonNegative | None = None
-    start_from: Name | None = None
-    jump: NonNegative | None = None
-
-    def attributes(self) -> dict[str, Any]:
-        """What was given, under the names that `Variable` uses."""
-        given = self.model_dump(exclude_unset=True, exclude={"rate"})
-        if "jump_direction" in given:
-            given["jump_sign"] = {"up": 1, "down": -1, "both": 0}[given.pop("jump_direction")]
-        return {"value" if key == "initial" else key: value for key, value in given.items()}
-
-
-class ParameterTable(_Uncertain):
-    value: Number | None = None
-
-
-class StateTable(_Uncertain):
-    initial: Number | None = None
-    jump_direction: Literal["up", "down", "both"] = "both"
-
-
-class TypedStateTable(StateTable):
-    rate: str
-    sigma: NonNegative
-    noise: NonNegative
-
-
-class OutputFormula(Table):
-    equals: str
-    unit: Text = ""
-
-
-class AlgebraicTable(Table):
-    equals: str | None = None
-    zero: str | None = None
-    guess: Number = 1.0
-    unit: Text = ""
-
-    @model_validator(mode="after")
-    def _one_formula(self) -> Self:
-        if (self.equals is None) == (self.zero is None):
-            raise ValueError("needs one formula; give either `equals` or `zero`")
-        return self
-
-
-class FeederTable(Table):
-    capacity: Positive
-    into: Name | None = None
-    concentration: Annotated[float, Field(ge=0, le=1)] | None = None
-    alpha: Positive | None = None
-    beta: Number | None = None
-    gamma: Number | None = None
-    standard_speed: Positive | None = None
-    mass_noise: NonNegative | None = None
-    refill_sigma: Positive | None = None
-    refill_settle: Duration | None = None
-
-
-class BlenderTable(Table):
-    compartments: Annotated[int, Field(ge=1, le=100)] | None = None
-    into: Name | None = None
-    holdup: Positive | None = None
-    alpha: Positive | None = None
-    beta: Positive | None = None
-    gamma: Positive | None = None
-    standard_speed: Positive | None = None
-    mass_noise: NonNegative | None = None
-    concentration_noise: NonNegative | None = None
-    mass_sigma: NonNegative | None = None
-    concentration_sigma: NonNegative | None = None
+    def __call__(self, value: Any) -> Any:
+        return value if isinstance(value, dict) else {self.key: value}
 
 
 class _ModelTable(Table):
     integrator: Literal["rk4", "radau"] | None = None
+    """`radau` is implicit, for a stiff model. Default: [chosen](models.md)."""
     substeps: Annotated[int, Field(ge=1, le=100)] | None = None
+    """Integration steps per period. Default: chosen."""
+    units: Annotated[dict[Name, Text], Field(max_length=1000)] = {}
+    """The unit in which the equations have an input, or any other variable that has none yet, such as
+    `{ Q1 = "%" }`."""
     parameters: Annotated[
-        dict[Name, Annotated[ParameterTable, _shorthand_for("value")]], Field(max_length=1000)
+        dict[Name, Annotated[ParameterTable, BeforeValidator(Shorthand("value"))]], Field(max_length=1000)
     ] = {}
+
+    def _adjusted(self, model: Model, states: Mapping[str, StateTable]) -> tuple[Model, list[Problem]]:
+        """A ready-made model, with what the site says about its states and parameters."""
+        problems, changes = [], {}
+        for section, tables, group in (
+            ("states", states, model.states),
+            ("parameters", self.parameters, model.parameters),
+        ):
+            known = {variable.name: variable for variable in group}
+            for name, table in tables.items():
+                if name in known:
+                    changes[name] = table.attributes()
+                    problems += _relabelled(f"{section}.{name}.unit", known[name], table.unit)
+                else:
+                    message = f"is not among the model's {section}; {suggestion(name, known)}"
+                    problems.append((f"{section}.{name}", message))
+        return model.changed(changes), problems
+
+    def _with_units(self, model: Model, problems: list[Problem]) -> Model:
+        """The last step, which raises the problems of all."""
+        known = model.variables
+        for name, unit in self.units.items():
+            if name in known:
+                problems += _relabelled(f"units.{name}", known[name], unit)
+            else:
+                problems.append(
+                    (f"units.{name}", f"is not a variable of the model; {suggestion(name, known)}")
+                )
+        model = model.changed({name: {"unit": unit} for name, unit in self.units.items()})
+        if problems:
+            raise ModelError(problems, model)
+        return model
 
 
 class FeedingBlendingTable(_ModelTable):
+    """The library's [feeders and blenders](models.md#feeders-and-blenders)."""
+
     kind: Literal["feeding_blending"]
     feeders: Annotated[dict[Name, FeederTable], Field(min_length=1, max_length=100)]
     blenders: Annotated[dict[Name, BlenderTable], Field(max_length=100)] = {}
@@ -110,36 +92,29 @@ class FeedingBlendingTable(_ModelTable):
 
     def build(self, inputs: list[str]) -> Model:
         model = feeding_blending(
-            {name: Feeder(**table.model_dump(exclude_unset=True)) for name, table in self.feeders.items()},
-            {name: Blender(**table.model_dump(exclude_unset=True)) for name, table in self.blenders.items()},
+            {name: Feeder(**table.model_dump()) for name, table in self.feeders.items()},
+            {name: Blender(**table.model_dump()) for name, table in self.blenders.items()},
             inputs,
         )
-        problems = _unknown("states", self.states, model.states)
-        problems += _unknown("parameters", self.parameters, model.parameters)
-        if problems:
-            raise ModelError(problems, model)
-        return model.changed({name: t.attributes() for name, t in (self.states | self.parameters).items()})
+        return self._with_units(*self._adjusted(model, self.states))
 
 
 class EquationsTable(_ModelTable):
+    """[Equations typed in this file](models.md#typed-equations)."""
+
     kind: Literal["equations"]
     states: Annotated[dict[Name, TypedStateTable], Field(min_length=1, max_length=1000)]
     algebraics: Annotated[
-        dict[Name, Annotated[AlgebraicTable, _shorthand_for("equals")]], Field(max_length=1000)
+        dict[Name, Annotated[AlgebraicTable, BeforeValidator(Shorthand("equals"))]], Field(max_length=1000)
     ] = {}
     outputs: Annotated[
-        dict[Name, Annotated[OutputFormula, _shorthand_for("equals")]], Field(max_length=1000)
+        dict[Name, Annotated[OutputFormula, BeforeValidator(Shorthand("equals"))]], Field(max_length=1000)
     ] = {}
 
     def build(self, inputs: list[str]) -> Model:
         states = [Variable(name, **table.attributes()) for name, table in self.states.items()]
         parameters = [Variable(name, **table.attributes()) for name, table in self.parameters.items()]
-        problems = [
-            (f"{section}.{variable.name}", f"has nothing to start from; give `{key}` or `start_from`")
-            for section, key, group in (("states", "initial", states), ("parameters", "value", parameters))
-            for variable in group
-            if variable.value is None and variable.start_from is None
-        ]
+        problems = _startless(states, parameters)
         definitions = [
             Equation(Variable(name, table.unit), table.equals, f"{section}.{name}")
             for section, tables in (("algebraics", self.algebraics), ("outputs", self.outputs))
@@ -161,18 +136,55 @@ class EquationsTable(_ModelTable):
             )
         except ModelError as error:
             raise ModelError(problems + error.problems, error.sketch) from None
-        if problems:
-            raise ModelError(problems, model)
-        return model
+        return self._with_units(model, problems)
 
 
-ModelTable = Annotated[FeedingBlendingTable | EquationsTable, Field(discriminator="kind")]
+class PyomoTable(_ModelTable):
+    """A [Pyomo.DAE model](models.md#pyomo-models) in a Python file. Each state needs `sigma` and `noise`."""
+
+    kind: Literal["pyomo"]
+    file: Annotated[FilePath, Field(examples=["model.py"])]
+    """Relative to the site file. It is run as a program, with the daemon's rights."""
+    object: Name | None = None
+    """The model in that file, or a function without arguments that returns it. Default: the only one."""
+    time_unit: Annotated[Literal["ms", "s", "min", "h", "d"], Field(examples=["s"])]
+    """The unit of the model's ContinuousSet."""
+    states: dict[Name, StateTable] = {}
+
+    def load(self, folder: Path, inputs: list[str]) -> tuple[Model, str]:
+        """The model, and the SHA-256 of the very bytes that it came from."""
+        from estimators.pyomo_import.importer import Roles, import_model
+
+        path = folder / self.file
+        try:
+            content = read_bytes(path)
+            source = decoded(path, content)
+        except BadInput as error:
+            raise ModelError([("file", str(error))]) from None
+        roles = Roles(inputs, list(self.parameters), seconds(f"1{self.time_unit}"))
+        model, problems = self._adjusted(import_model(source, str(path), self.object, roles), self.states)
+        for state in model.states:
+            if not {"sigma", "noise"} <= self.states.get(state.name, StateTable()).model_fields_set:
+                remedy = "give it a `sigma` for its start and a `noise` per root second"
+                problems.append((f"states.{state.name}", f"is a state of {path}; {remedy}"))
+        problems += _startless(model.states, model.parameters)
+        return self._with_units(model, problems), hashlib.sha256(content).hexdigest()
 
 
-def _unknown(section: str, tables: Mapping[str, Table], variables: tuple[Variable, ...]) -> list[Problem]:
-    known = [variable.name for variable in variables]
+ModelTable = Annotated[FeedingBlendingTable | EquationsTable | PyomoTable, Field(discriminator="kind")]
+
+
+def _startless(states: Sequence[Variable], parameters: Sequence[Variable]) -> list[Problem]:
     return [
-        (f"{section}.{name}", f"is not among the model's {section}; {suggestion(name, known)}")
-        for name in tables
-        if name not in known
+        (f"{section}.{variable.name}", f"has nothing to start from; give `{key}` or `start_from`")
+        for section, key, group in (("states", "initial", states), ("parameters", "value", parameters))
+        for variable in group
+        if variable.value is None and variable.start_from is None
     ]
+
+
+def _relabelled(key: str, variable: Variable, unit: str | None) -> list[Problem]:
+    """Another label would not change the equations, so every tag would be converted wrongly."""
+    if unit is None or variable.unit in ("", unit):
+        return []
+    return [(key, f"is {variable.unit!r} in the model; remove this, and give the tag's own table a `unit`")]

@@ -65,6 +65,10 @@ def within_site(document: dict[str, Any]) -> Iterator[Problem]:
             lowest, highest = entry["range"]
             if not lowest <= entry["nominal"] <= highest:
                 yield f"inputs.{name}.nominal", "lies outside `range`; change one of them"
+    for name, entry in entries(document, "outputs").items():
+        for key in ("unit", "scale"):
+            if key in entry and "write" not in entry:
+                yield f"outputs.{name}.{key}", "is that of a tag in the PLC; add `write`, or remove it"
     yield from _spans(document)
     yield from _sources(document)
     yield from _write_targets(document)

@@ -1,10 +1,14 @@
-"""The site file, format 1. `docs/site-file.md` describes each key."""
+"""The site file, format 1. The docstrings of its tables and keys become `docs/site-file.md`.
 
-from typing import Annotated, Literal
+A docstring that ends in "Default: ..." supplies that column of the page.
+"""
 
-from pydantic import BeforeValidator, Field
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
 
 from estimators.diagnosis.gross_errors import FlagSettings
+from gateway.site.conversion import Conversion
 from gateway.site.data_schema import DataTable
 from gateway.site.documents import Table
 from gateway.site.model_schema import ModelTable
@@ -32,6 +36,7 @@ from gateway.site.values import (
 _MOST_TAGS = 200
 
 LossName = Literal["least_squares", "fair", "logistic", "lorentzian", "welsch", "huber", "hampel"]
+Unit = Annotated[str, Field(min_length=1, max_length=200, examples=["g", "%", "lb/h", "°F", "rpm"])]
 
 
 class ScaleTable(Table):
@@ -40,96 +45,190 @@ class ScaleTable(Table):
     raw: Range
     """Such as `[0, 27648]`."""
     to: Annotated[list[Number], Field(min_length=2, max_length=2)]
-    """What those counts mean. The first may be the higher, for a falling signal."""
+    """What those counts mean, in the tag's `unit`. The first may be the higher, for a falling signal."""
+
+    @property
+    def conversion(self) -> Conversion:
+        return Conversion.between(self.raw, (self.to[0], self.to[1]))
+
+    @model_validator(mode="after")
+    def _tells_counts_apart(self) -> Self:
+        if not (1e-30 < abs(self.conversion.gain) < 1e30 and abs(self.conversion.offset) <= 1e100):
+            raise ValueError("gives a count no usable size; write two different values in `raw` and in `to`")
+        return self
 
 
 class TagTable(Table):
     node: NodeId
+    """`s=Text`, `i=1234`, `g=<guid>` or `b=<base64>`, in the source's namespace; `nsu=URI;s=Text` in another;
+    or a browse path from Objects, `/Folder/Tag`. A leading `ns=3;` overrides the namespace too, but reads the
+    wrong node if the server renumbers."""
     source: Name | None = None
+    """Default: the first."""
+    unit: Unit | None = None
+    """The [unit](commissioning.md#units) of the tag, and of the other numbers in this table. Default: the
+    model's."""
     scale: ScaleTable | None = None
 
 
 class InputTable(TagTable):
+    """An input drives the model and is taken as exact."""
+
     nominal: Number | None = None
+    """A usual value. It chooses the integration step and is where the simulator starts. Default: the model's,
+    or else mid-range, or 1."""
     range: Bounds | None = None
+    """An input outside it is treated as lost; a sensor is flagged and not used. Default: any."""
 
 
 class SensorTable(InputTable):
+    """A noisy reading of one of the model's variables. [Faults](faults.md) and [Readings](readings.md)
+    explain the keys."""
+
     sigma: Annotated[Positive, Field(ge=1e-100)]
+    """The standard deviation of a healthy reading."""
     measures: Name | None = None
+    """The variable, so that two sensors can read the same one. Default: the sensor's name."""
     may_drift: bool = False
+    """It may take on a bias, by a step or a ramp."""
     may_shift: bool = False
+    """Its zero may step, but a lasting slope is real. For load cells."""
     frozen_after: PositiveDuration | None = None
+    """It is noisy, so an unchanged value is no new reading, and after this long it is flagged. Default:
+    never."""
     interval: PositiveDuration | None = None
+    """How often it makes a new value. Default: the period."""
     delay: Duration = 0.0
+    """How much older a value is than its source time says. Up to 300 periods."""
 
 
 class LabTable(TagTable):
+    """A tag with [lab results](readings.md#lab-results)."""
+
     corrects: Name
+    """The sensor whose bias it corrects."""
     sigma: Annotated[Positive, Field(ge=1e-100)]
+    """The standard deviation of a result."""
     limit: Annotated[Positive, Field(ge=1e-100)]
+    """The largest correction, either way."""
     delay: Duration = 0.0
+    """How much earlier the sample was taken than the result's source time says."""
 
 
 class OutputTable(Table):
+    """Publishes the model's variable of this name, in addition to the model's own outputs."""
+
     range: Range | None = None
-    write: NodeId | None = None
+    """The tag's EURange. It limits nothing. Default: from the model, or zero to twice the usual value."""
     specification: Bounds | None = None
+    """The limits of good product. The output is then predicted, and watched for
+    [diversion](faults.md#diversion)."""
+    write: NodeId | None = None
+    """A node in the PLC to [write the estimate to](tags.md#write-back). It may not be one that is read."""
+    unit: Unit | None = None
+    """The [unit](commissioning.md#units) of the `write` tag, and of `range` and `specification`. Our own tags
+    and result files stay in the model's unit. Default: the model's."""
+    scale: ScaleTable | None = None
 
 
 class DivertTable(Table):
+    """The advice to [divert](faults.md#diversion), if an output has a `specification`."""
+
     lookahead: PositiveDuration | None = None
+    """How far ahead to predict: the valve's reaction time and a margin. Up to 300 periods. Default:
+    5 periods."""
     hold: Duration | None = None
+    """How long the advice stays on after the risk has passed. Default: 5 periods."""
     risk: Annotated[float, Field(ge=1e-4, le=0.5)] = 0.2
+    """The probability of being out of specification from which to divert."""
     write: NodeId | None = None
+    """A node in the PLC to write the advice to."""
 
 
 class FaultsTable(Table):
+    """The [bank of hypotheses](faults.md)."""
+
     enabled: bool = True
+    """`false` ignores every `may_drift`, `may_shift` and `jump`, of which there may be 32 together."""
     accept_after: PositiveDuration = 1800.0
+    """How long an upset lasts before its new value counts as normal."""
 
 
 class WriteBackTable(Table):
+    """Used if anything has `write`."""
+
     source: Name | None = None
+    """The server that is written to. Default: the first."""
     valid: NodeId = "s=SoftSensor.Valid"
+    """True while every written value is Good."""
     heartbeat: NodeId = "s=SoftSensor.Heartbeat"
+    """Counts cycles."""
 
 
 class _LossTable(Table):
     loss: LossName = "welsch"
+    """How much a large residual counts."""
     loss_constant: Annotated[float, Field(ge=0.01, le=1000)] | None = None
+    """Where the loss leaves the parabola, in sigmas. Default: the published one."""
 
 
 class FallbackTable(_LossTable):
+    """The filter that answers whenever the estimator is late or fails."""
+
     kind: Literal["ekf"] = "ekf"
+    """The extended Kalman filter."""
 
 
 class EstimatorTable(_LossTable):
-    """These keys are MHE's. A filter ignores them, so that `kind` alone switches between them."""
+    """[Estimators](estimators.md) explains the choices."""
 
     kind: Literal["mhe", "ekf", "pyomo"] = "mhe"
+    """Each ignores the keys that are not its own, so this alone switches between them."""
     horizon: Annotated[int, Field(ge=1, le=1000)] = 10
+    """`mhe` and `pyomo`: periods in the window. Horizon times states squared may reach 10 million."""
     backend: Literal["fast", "ipopt"] = "fast"
+    """`mhe`: what solves the window."""
     compile: bool = True
+    """`mhe`: use a C compiler if there is one: `$CC`, `cc`, `gcc` or `clang`. The code is kept in `cache/`
+    under `store.path`, or else in `$CACHE_DIRECTORY`, or else in `opcua-softsensor` under `$XDG_CACHE_HOME`
+    or `~/.cache`. If the cache is unusable, each start compiles in a temporary folder."""
     tolerance: Annotated[float, Field(ge=1e-8, le=1)] = 1e-3
+    """`mhe`: the step, in standard deviations of the estimate, at which the fast back end stops."""
     max_iterations: Annotated[int, Field(ge=1, le=10_000)] = 100
+    """`mhe` and `pyomo`: a solve that needs more has failed."""
     regularise: Literal["all", "unmeasured"] = "all"
+    """`pyomo`: which states are held near their previous estimates."""
 
 
 class FlagsTable(Table):
+    """In standard deviations of a residual; see [gross-error flags](estimators.md#gross-error-flags)."""
+
     raise_above: Positive = FlagSettings.raise_above
+    """Residuals count towards a flag by what they exceed this."""
     clear_below: Positive = FlagSettings.clear_below
+    """They count towards clearing it by what they fall short of this."""
     evidence: Positive = FlagSettings.evidence
+    """The sum that raises or clears it."""
     outlier_above: Positive = FlagSettings.outlier_above
+    """One residual beyond this is flagged by itself."""
 
 
 class SiteTable(Table):
     format: Format
+    """The version of this layout."""
     name: Annotated[str, Field(min_length=1, max_length=64)]
+    """The folder under which the tags are browsed."""
     period: Annotated[float, Field(ge=0.005, le=86400, examples=["1s"]), BeforeValidator(seconds)]
+    """Time between samples."""
     deadline: Annotated[float, Field(gt=0, examples=["400ms"]), BeforeValidator(seconds)]
+    """Time from a sample to its result, at most the period. A quarter of it, up to 100 ms, is kept back
+    from the solver for publishing."""
     bad_after: PositiveDuration | None = None
+    """How long a value may be predicted or held before it turns Bad. Default: 30 s, or 5 periods if
+    longer."""
     late_within: Duration | None = None
+    """How late a reading may arrive, beyond the longest `delay`, and still be used. Up to 300 periods.
+    Default: 30 periods."""
     sources: Annotated[dict[Name, SourceTable], Field(min_length=1, max_length=16)]
     server: ServerTable = ServerTable()
     model: ModelTable

@@ -21,10 +21,10 @@ from estimators.mhe.estimator import MovingHorizonEstimator
 from estimators.models.model import Model, ModelError, Variable
 from estimators.models.system import Sensor, System
 from estimators.native.compiler import Compiler
-from gateway.site import profiles, references, service_references
+from gateway.site import profiles, references, service_references, tag_units
 from gateway.site.conversion import Conversion
 from gateway.site.documents import Problem, Table, read_document, report, validate
-from gateway.site.model_schema import ModelTable
+from gateway.site.model_schema import ModelTable, PyomoTable
 from gateway.site.schema import EstimatorTable, SiteTable, TagTable
 
 _BAD_AFTER_SECONDS = 30.0
@@ -36,6 +36,7 @@ _LATE_WITHIN_PERIODS = 30
 class Site:
     path: Path
     config: SiteTable
+    """With every number in the model's units."""
     system: System
     outputs: tuple[Variable, ...]
     """What is published, each with a span."""
@@ -45,6 +46,10 @@ class Site:
     """For each tag that is read and does not hold the model's own value."""
     write_conversions: dict[str, Conversion]
     """Likewise, for each output that is written back."""
+    units: dict[str, Conversion]
+    """From the numbers of a table with a `unit` to those in `config`, by a key such as `sensors.T1`."""
+    model_digest: str
+    """The SHA-256 of the model's source file, or empty if it has none."""
 
     @property
     def tags(self) -> dict[str, TagTable]:
@@ -174,12 +179,15 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
     problems = profiles.lay_over(document)
     config, faults = validate(SiteTable, document)
     problems += [*faults, *references.within_site(document), *service_references.within_service(document)]
-    model = _model(document, problems)
+    model, digest = _model(path, document, problems)
+    units = {}
     if model is not None:
         problems += references.against_model(document, model)
+        units = tag_units.unit_conversions(document, model, problems)
     if problems or config is None or model is None:
         raise report(path, problems)
 
+    config, reads, writes = tag_units.in_model_units(config, units)
     model = model.changed({name: _input_attributes(config, name) for name in config.inputs})
     sensors = [
         Sensor(
@@ -193,22 +201,22 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
         for name, t in config.sensors.items()
     ]
     system = System(model, sensors, config.period, config.model.integrator, config.model.substeps)
-    tags: dict[str, TagTable] = {**config.inputs, **config.sensors, **config.labs}
-    scales = {
-        n: Conversion.between(t.scale.raw, (t.scale.to[0], t.scale.to[1])) for n, t in tags.items() if t.scale
-    }
-    return Site(path, config, system, _outputs(config, system), given, scales, {})
+    return Site(path, config, system, _outputs(config, system), given, reads, writes, units, digest)
 
 
-def _model(document: dict[str, Any], problems: list[Problem]) -> Model | None:
+def _model(path: Path, document: dict[str, Any], problems: list[Problem]) -> tuple[Model | None, str]:
+    """The model, or a sketch of a faulty one, and the digest of its source file."""
     alone, _ = validate(_ModelAlone, {"model": document.get("model")})
     if alone is None:
-        return None
+        return None, ""
+    table, inputs = alone.model, list(references.table(document, "inputs"))
     try:
-        return alone.model.build(list(references.table(document, "inputs")))
+        if isinstance(table, PyomoTable):
+            return table.load(path.parent, inputs)
+        return table.build(inputs), ""
     except ModelError as error:
         problems += [(f"model.{key}".rstrip("."), message) for key, message in error.problems]
-        return error.sketch
+        return error.sketch, ""
 
 
 def _input_attributes(config: SiteTable, name: str) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gateway.errors import BadInput
+from gateway.site.documents import read_document
 from gateway.site.site import load_site
 from tests.support import FEEDER_BLENDER, HEATER_BOARD, softsensor
 
@@ -120,22 +121,52 @@ def test_unknown_names_are_reported_beside_other_faults():
     ("content", "message"),
     [
         (b"format = 1\nname = Line1\n", "line 2"),
-        (b"format = 1\n# \xb0C\n", "line 2: is not UTF-8"),
+        (b"# \xc2\xb0C\n# \xb0C\n", "line 2: is not UTF-8 like the rest"),
         (b"a = " + b"[" * 50_000, "nest"),
         (b"#" * 1_000_001, "is larger than"),
         (b"", "format: is missing; add a line such as `format = 1`"),
     ],
-    ids=["syntax", "code page", "deep", "large", "empty"],
+    ids=["syntax", "mixed encodings", "deep", "large", "empty"],
 )
 def test_a_file_that_is_no_site_is_refused(tmp_path, content, message):
     (tmp_path / "site.toml").write_bytes(content)
     assert message in faults(tmp_path / "site.toml")[0]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_file_saved_on_windows_loads(tmp_path, encoding):
-    (tmp_path / "site.toml").write_text(HEATER_BOARD.read_text("utf-8"), encoding, newline="\r\n")
-    assert load_site(tmp_path / "site.toml").config == load_site(HEATER_BOARD).config
+@pytest.mark.parametrize(
+    ("mark", "encoding"),
+    [
+        ("\ufeff", "utf-8"),
+        ("\ufeff", "utf-16-le"),
+        ("\ufeff", "utf-16-be"),
+        ("", "utf-16-le"),
+        ("", "cp1252"),
+    ],
+)
+def test_a_file_saved_by_notepad_loads(tmp_path, caplog, mark, encoding):
+    text = mark + HEATER_BOARD.read_text("utf-8")
+    (tmp_path / "site.toml").write_text(text, encoding, errors="replace", newline="\r\n")
+    assert read_document(tmp_path / "site.toml") == read_document(HEATER_BOARD)
+    assert not caplog.records
+
+
+@pytest.mark.parametrize(
+    ("page", "name"),
+    [
+        ("cp1252", "Füllstand Mélangeur"),
+        ("cp1250", "Młyn główny, przepływ"),
+        ("cp1251", "Линия смешивания порошка"),
+        ("cp932", "粉体の混合ラインの表示"),
+    ],
+)
+def test_ansi_text_is_guessed_aloud_and_only_where_it_matters(tmp_path, caplog, page, name):
+    path = tmp_path / "site.toml"
+    path.write_text(f'unit = "°F" # {name}', page)
+    assert read_document(path) == {"unit": "°F"}
+    assert not caplog.records
+    path.write_text(f'name = "{name}"', page)
+    assert read_document(path) == {"name": name}
+    assert f"read as {page}, which gives {name!r}" in caplog.text
 
 
 def test_overrides_are_toml_or_else_text():
