@@ -5,22 +5,32 @@ from typing import Annotated
 
 import typer
 
+from gateway.cli.data_flags import with_data_flags
 from gateway.cli.options import TERMINATED, Overrides, SitePath, Speed
 from gateway.cli.signals import exit_on_sigterm
 from gateway.errors import BadInput
 
 app = typer.Typer()
 
+DataPaths = Annotated[
+    list[Path], typer.Argument(metavar="DATA...", help="CSV or .xlsx files with the inputs and sensors.")
+]
+
 
 @app.command()
+@with_data_flags
 def simulate(
     site: SitePath,
+    layout: list[str],
+    more: Annotated[
+        list[Path] | None, typer.Argument(metavar="[DATA]...", help="Further files for --play.")
+    ] = None,
     overrides: Overrides = None,
     scenario: Annotated[
         str | None, typer.Option(metavar="NAME", help="A scenario's name or file. Default: a quiet plant.")
     ] = None,
     play: Annotated[
-        Path | None, typer.Option(metavar="DATA", help="Serve this recorded CSV instead.")
+        list[Path] | None, typer.Option(metavar="DATA", help="Serve recorded files instead.")
     ] = None,
     out: Annotated[
         Path | None, typer.Option(help="Write the scenario to this CSV instead of serving it.")
@@ -36,9 +46,11 @@ def simulate(
 
     if play and (scenario or out or seed is not None):
         raise BadInput("--play serves a recording as it is; leave out --scenario, --out and --seed")
-    loaded = load_site(site, overrides or [])
+    if (more or layout) and not play:
+        raise BadInput("data files and their layout are only for playing; add --play DATA, or leave them out")
+    loaded = load_site(site, [*(overrides or []), *layout])
     if play:
-        simulation.play(loaded, play, speed)
+        simulation.play(loaded, [*play, *(more or [])], speed)
         return
     chosen = load_scenario(loaded, scenario)
     if seed is not None:
@@ -50,9 +62,11 @@ def simulate(
 
 
 @app.command()
+@with_data_flags
 def replay(
     site: SitePath,
-    data: Annotated[Path, typer.Argument(help="A CSV with `time` and a column per input and sensor.")],
+    data: DataPaths,
+    layout: list[str],
     out: Annotated[Path, typer.Option(metavar="RESULT.csv", help="Where to write a row per period.")],
     overrides: Overrides = None,
 ) -> None:
@@ -61,4 +75,4 @@ def replay(
     from gateway.cli.replay import replay_file
     from gateway.site.site import load_site
 
-    replay_file(load_site(site, overrides or []), data, out)
+    replay_file(load_site(site, [*(overrides or []), *layout]), data, out)

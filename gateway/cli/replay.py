@@ -15,7 +15,7 @@ from gateway.site.site import Site
 _ROWS_PER_REDRAW = 50
 
 
-def replay_file(site: Site, data: Path, out: Path) -> None:
+def replay_file(site: Site, data: list[Path], out: Path) -> None:
     estimators: Counter[str] = Counter()
     flags: Counter[str] = Counter()
     upsets: Counter[str] = Counter()
@@ -23,7 +23,7 @@ def replay_file(site: Site, data: Path, out: Path) -> None:
     console = Console(stderr=True)
     with (
         open_recording(data, site) as recording,
-        csv_writer(out, [data, site.path]) as write_row,
+        csv_writer(out, [*data, site.path]) as write_row,
         Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
     ):
         bar = progress.add_task("Replaying", total=1.0)
@@ -35,7 +35,7 @@ def replay_file(site: Site, data: Path, out: Path) -> None:
             upsets.update(name for name, upset in result.upsets.items() if upset)
             warnings.update(filter(None, (result.warning, result.remark)))
             if result.heartbeat % _ROWS_PER_REDRAW == 0:
-                progress.update(bar, completed=recording.share_read())
+                progress.update(bar, completed=time / recording.duration)
 
     summary = [
         *recording.remarks(),

@@ -3,11 +3,12 @@
 import itertools
 import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from gateway.cli.signals import run_until_stopped
-from gateway.errors import BadInput
-from gateway.historian.recording import TIME_SUFFIX, open_recording
+from gateway.historian.headings import TIME_SUFFIX
+from gateway.historian.recording import Row, open_recording
 from gateway.historian.writing import cell, csv_writer
 from gateway.logs import logging_to_stderr
 from gateway.simulator.plant import Plant, truth_columns
@@ -23,18 +24,17 @@ def serve(site: Site, scenario: Scenario, speed: float) -> None:
         run_until_stopped(lambda: server.serve(plant.rows(), speed))
 
 
-def play(site: Site, data: Path, speed: float) -> None:
-    server = PlantServer(site)
-    # Read it through first, so that a faulty line is reported now and not an hour into the playing.
+def play(site: Site, data: Sequence[Path], speed: float) -> None:
+    server, tags = PlantServer(site), set(site.tags)
     with open_recording(data, site) as recording:
-        if not data.is_file():
-            raise BadInput(f"{data}: is not a regular file; save the data to one, as it is read twice")
-        for _ in recording.rows():
-            pass
         for remark in recording.remarks():
             print(remark, file=sys.stderr)
-    with open_recording(data, site) as recording, logging_to_stderr():
-        run_until_stopped(lambda: server.serve(recording.rows(), speed))
+        rows = (
+            Row(row.time, {name: value for name, value in row.values.items() if name in tags}, row.times)
+            for row in recording.rows()
+        )
+        with logging_to_stderr():
+            run_until_stopped(lambda: server.serve(rows, speed))
 
 
 def record(site: Site, scenario: Scenario, out: Path) -> None:

@@ -1,23 +1,27 @@
-"""Reads a CSV file of recorded tags, one row at a time."""
+"""Recorded tags, from one file or several, as rows in order of time.
 
-import codecs
-import csv
-import io
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+The files are read to their end and sorted first, so that every fault is reported before any work begins.
+"""
+
+import tempfile
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from gateway.errors import BadInput, reason
-from gateway.historian.cells import Numbers, Timeline
+from estimators.models.expressions import suggestion
+from gateway.errors import BadInput
+from gateway.historian.layout import NothingWanted
+from gateway.historian.sheets import open_sheets
+from gateway.historian.sorting import Sorter, no_room
+from gateway.historian.source import Source
+from gateway.historian.survey import Survey
+from gateway.historian.times import SECOND, Timeline, mismatch
 from gateway.site.site import Site
 
-TIME_SUFFIX = ".time"
-_SEPARATORS = ",;\t|"
-_HEADER_WITHIN = 250  # lines
-_LONGEST_LINE = 1_000_000
-_LONGEST_GAP = 100_000  # periods; a longer one is far more likely a typing error than a pause
+_MOST_SHOWN = 300  # characters
+_SPREADSHEET_DAYS = (30_000, 80_000)  # 1982 to 2119
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,142 +35,174 @@ class Row:
 
 
 class Recording:
-    def __init__(self, path: Path, file: io.BufferedReader, site: Site) -> None:
-        self._path, self._file, self._period = path, file, site.config.period
-        names = [name for name in site.tags if name not in site.config.labs]
-        self._text = io.TextIOWrapper(file, _encoding(path, file.peek(4)), errors="replace")
-        self._line = 0
-        self._numbers = Numbers()
-        self.timeline = Timeline(self._numbers)
-        self._separator, self._header = self._find_header(["time", *names])
-        given = {cell.casefold() for cell in self._header}
-        self._columns = self._match(["time", *(name for name in site.tags if name.casefold() in given)])
-        stamped = [f"{name}{TIME_SUFFIX}" for name in self._columns if name not in site.config.inputs]
-        self._time_columns = self._match([name for name in stamped if name.casefold() in given])
-        self._time_column = self._columns.pop("time")
-        self._never_usable = set(names)
+    def __init__(self, sources: Sequence[Source], site: Site, stack: ExitStack) -> None:
+        self._sources, self._site = sources, site
+        self.name = ", ".join(source.sheet.name for source in sources)[:_MOST_SHOWN]
+        if all(source.layout.tag is None for source in sources):
+            self._check_variables()  # before a long wait
+        try:
+            self._records = Sorter(stack.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
+        except OSError as error:
+            raise no_room(error) from None
+        for number, source in enumerate(sources):
+            self._records.add(source.records(number))
+        self._check_variables()
+        notation = self._notation()
+        names = [source.sheet.name for source in sources]
+        self._survey = survey = Survey(self._records, names, notation, site.config.period)
+        self.timeline = replace(notation, origin=survey.first)
+        self.duration = (survey.last - survey.first) / SECOND
+        self._check_resolution()
+
+    @property
+    def variables(self) -> set[str]:
+        """Those that have a usable value."""
+        return self._survey.usable
 
     def rows(self) -> Iterator[Row]:
-        previous = None
-        try:
-            for cells in csv.reader(self._lines(), delimiter=self._separator, skipinitialspace=True):
-                cells = [cell.strip() for cell in cells]
-                if not any(cells) or cells[0].startswith("#") or cells == self._header:
-                    continue
-                row = self._row(cells)
-                self._check_step(row.time - (row.time if previous is None else previous))
-                previous = row.time
+        """One for each time, in which the last value wins. It may be called again."""
+        origin, row = self.timeline.origin, None
+        for moment, _, _, _, _, values, stamps in self._records:
+            time = (moment - origin) / SECOND
+            times = {name: (stamp - origin) / SECOND for name, stamp in stamps.items()} if stamps else {}
+            if row is None:
+                row = Row(time, values, times)
+            elif time != row.time or ((times or row.times) and _both_needed(row, values, times)):
                 yield row
-        except csv.Error as error:
-            raise self._fault(f"{error}; look for a quote that is never closed") from None
-        if previous is None:
-            raise BadInput(f"{self._path}: has no rows below its header; is this the right file?")
-
-    def share_read(self) -> float:
-        size = self._path.stat().st_size if self._file.seekable() else 0
-        return self._file.tell() / size if size else 0.0
+                row = Row(time, values, times)
+            else:
+                row.values.update(values)
+                row.times.update(times)
+        if row is not None:
+            yield row
 
     def remarks(self) -> list[str]:
-        """What the user should know once all rows are read."""
+        """What the user should know of how the files were read."""
+        survey = self._survey
         remarks = [
-            f"{self._path}: column {name} holds no usable value" for name in sorted(self._never_usable)
+            f"{self.name}: column {name} holds no usable value"
+            for name in dict.fromkeys([*_required(self._site), *self._site.config.data.columns])
+            if name not in survey.usable
         ]
-        if words := self._numbers.words:
-            listed = ", ".join(f"{word!r} ({count})" for word, count in words.most_common())
-            remarks.append(f"{self._path}: these were taken as missing values: {listed}")
+        for source in self._sources:
+            if words := source.numbers.words:
+                listed = ", ".join(f"{word!r} ({count})" for word, count in words.most_common())
+                remarks.append(f"{source.sheet.name}: these were taken as missing values: {listed}")
+            if source.footers:
+                lines = ", ".join(map(str, dict.fromkeys(source.footers)))
+                remarks.append(f"{source.sheet.name}: line {lines}: taken as a summary, and passed over")
+        if survey.overwritten:
+            remarks.append(
+                f"{survey.first_overwritten}: repeats a time with another value, as do "
+                f"{survey.overwritten:,} rows in all; the last of each was used"
+            )
         return remarks
 
-    def _row(self, cells: list[str]) -> Row:
-        if any(cells[len(self._header) :]):
-            raise self._fault(
-                f"has more cells than the header's {len(self._header)}; look for a stray {self._separator!r}"
-            )
-        cells += [""] * (len(self._header) - len(cells))
-        name, values, times = "time", {}, {}
-        try:
-            time = self.timeline.offset(cells[self._time_column])
-            for name, column in self._columns.items():
-                if cells[column]:
-                    values[name] = self._numbers.value(cells[column])
-            for name, column in self._time_columns.items():
-                if cells[column]:
-                    times[name.removesuffix(TIME_SUFFIX)] = self.timeline.offset(cells[column])
-        except ValueError as error:
-            raise self._fault(f"column {name}: {error}") from None
-        if self._never_usable:
-            self._never_usable -= {name for name, value in values.items() if math.isfinite(value)}
-        return Row(time, values, times)
-
-    def _check_step(self, seconds: float) -> None:
-        if seconds < 0:
-            raise self._fault("the time goes backwards; sort the rows oldest first, and use UTC")
-        if seconds > _LONGEST_GAP * self._period:
-            raise self._fault(f"the time jumps by over {_LONGEST_GAP:,} periods; mend it, or split the file")
-
-    def _lines(self) -> Iterator[str]:
-        while line := self._text.readline(_LONGEST_LINE):
-            self._line += 1
-            if len(line) >= _LONGEST_LINE:
-                raise self._fault(f"is longer than {_LONGEST_LINE:,} characters; is this a CSV file?")
-            yield line
-
-    def _find_header(self, names: list[str]) -> tuple[str, list[str]]:
-        """The first line that names every column. Titles may stand above it."""
-        closest: tuple[list[str], list[str]] = (names, [])
-        for line in self._lines():
-            for separator in _SEPARATORS:
-                try:
-                    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-                except csv.Error:
-                    continue
-                cells = [cell.strip() for cell in cells]
-                folded = {cell.casefold() for cell in cells}
-                missing = [name for name in names if name.casefold() not in folded]
-                if not missing:
-                    return separator, cells
-                if len(missing) < len(closest[0]) or (len(cells) > 1 and not closest[1]):
-                    closest = (missing, cells)
-            if self._line >= _HEADER_WITHIN:
-                break
-        missing, cells = closest
-        found = f" (the header has {', '.join(map(repr, cells))[:300]})" if cells else ""
+    def _check_variables(self) -> None:
+        columns = self._site.config.data.columns
+        found = set().union(*(source.variables for source in self._sources))
+        if not (missing := [name for name in _required(self._site) if name not in found]):
+            return
+        wanted = [f"{columns[name]!r} (for {name})" if name in columns else name for name in sorted(missing)]
+        labels = Counter(label for s in self._sources for label in s.tags or s.layout.header if label)
+        kind = "tag" if any(source.tags for source in self._sources) else "column"
         raise BadInput(
-            f"{self._path}: has no column named {', '.join(missing)}{found}; "
-            "it needs `time`, and a column named for each input and sensor"
+            f"{self.name}: has no {kind} named {', '.join(wanted)[:_MOST_SHOWN]} "
+            f"(it has {', '.join(map(repr, labels))[:_MOST_SHOWN] or 'no header'}); add the file that holds "
+            f"it, or say which is which, as in --column {min(missing)}={kind.upper()}"
         )
 
-    def _match(self, names: list[str]) -> dict[str, int]:
-        columns: dict[str, int] = {}
-        for name in names:
-            exact = [i for i, cell in enumerate(self._header) if cell == name]
-            found = exact or [i for i, cell in enumerate(self._header) if cell.casefold() == name.casefold()]
-            if len(found) > 1:
-                raise self._fault(f"has {len(found)} columns named {name}; keep one")
-            if found[0] in columns.values():
-                raise self._fault(f"column {self._header[found[0]]} fits two variables; give each its own")
-            columns[name] = found[0]
-        return columns
+    def _notation(self) -> Timeline:
+        """That of the source that begins first."""
+        timed = [(s.clock.notation, s.sheet.name) for s in self._sources if s.clock.notation]
+        first, first_name = min(timed, key=lambda pair: pair[0].origin)
+        for notation, name in timed:
+            if clash := mismatch(first, dated=notation.dated, zoned=notation.zone is not None):
+                raise BadInput(f"{name}: beside {first_name}, it {clash}")
+        return first
 
-    def _fault(self, message: str) -> BadInput:
-        return BadInput(f"{self._path}: line {self._line}: {message}")
+    def _check_resolution(self) -> None:
+        survey, period = self._survey, self._site.config.period
+        step = self.duration / max(survey.moments - 1, 1)
+        if survey.overwritten > 2 * survey.moments + 2 and (step > 2 * period or survey.moments == 1):
+            raise BadInput(
+                f"{survey.first_overwritten}: most rows repeat a time with other values; export the times "
+                "with their seconds, or name a finer column with --time-column"
+            )
+        unitless = all(group.unit is None for source in self._sources for group in source.layout.groups)
+        like_days = _SPREADSHEET_DAYS[0] < survey.first / SECOND < _SPREADSHEET_DAYS[1]
+        if unitless and like_days and not self.timeline.dated and 0 < step < min(0.05, period / 20):
+            raise BadInput(
+                f"{self.name}: times such as {self.timeline.label(0)} may be seconds or a spreadsheet's "
+                "days; add --time-unit excel or --time-unit s"
+            )
+
+
+def _both_needed(row: Row, values: dict[str, float], times: dict[str, float]) -> bool:
+    """Two readings of one sensor may arrive together, having been measured at different times."""
+    return any(name in row.values and times.get(name) != row.times.get(name) for name in values)
+
+
+def _required(site: Site) -> list[str]:
+    return [name for name in site.tags if name not in site.config.labs]
+
+
+def declared_references(site: Site) -> list[str]:
+    """The model's variables that are given a column though they are no tags."""
+    known = [*site.tags, *site.system.model.variables]
+    for name in site.config.data.columns:
+        if name not in known:
+            raise BadInput(
+                f"{site.path}: data.columns.{name} (or --column): is not a tag or a variable of the model; "
+                + suggestion(name, known)
+            )
+    return [name for name in site.config.data.columns if name not in site.tags]
 
 
 @contextmanager
-def open_recording(path: Path, site: Site) -> Iterator[Recording]:
-    try:
-        file = path.open("rb")
-    except OSError as error:
-        raise BadInput(f"{path}: cannot be read ({reason(error)}); check the path") from None
-    with file:
-        yield Recording(path, file, site)
+def open_recording(
+    paths: Path | Sequence[Path], site: Site, references: Collection[str] = ()
+) -> Iterator[Recording]:
+    """The rows also hold the declared references, and any of these `references` that the files have."""
+    with ExitStack() as stack:
+        yield Recording(_sources(paths, site, references, stack), site, stack)
 
 
-def _encoding(path: Path, start: bytes) -> str:
-    """Names and numbers are ASCII, so any 8-bit code page reads correctly as UTF-8."""
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise BadInput(f"{path}: is a spreadsheet or an archive; save it as CSV")
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+@contextmanager
+def open_runs(
+    paths: Sequence[Path], site: Site, references: Collection[str] = ()
+) -> Iterator[list[Recording]]:
+    """Each file is a run of its own if each holds every input and sensor. Otherwise they make one run."""
+    with ExitStack() as stack:
+        sources = _sources(paths, site, references, stack)
+        needed = set(_required(site))
+        apart = len(sources) > 1 and all(needed <= source.look_ahead(needed) for source in sources)
+        groups = [[source] for source in sources] if apart else [sources]
+        yield [Recording(group, site, stack) for group in groups]
+
+
+def _sources(
+    paths: Path | Sequence[Path], site: Site, references: Collection[str], stack: ExitStack
+) -> list[Source]:
+    options, declared = site.config.data, declared_references(site)
+    optional = [name for name in references if name not in declared and name not in site.tags]
+    labels = [*options.columns.values(), *options.where, options.time_column or ""]
+    sources = []
+    for path in dict.fromkeys([paths] if isinstance(paths, Path) else paths):
+        sheets = open_sheets(path, options.encoding, labels, stack)
+        titles = [sheet.title for sheet in sheets]
+        if options.sheet and any(titles):
+            sheets = [sheet for sheet in sheets if sheet.title.casefold() == options.sheet.casefold()]
+        if not sheets:
+            raise BadInput(f"{path}: has no sheet {options.sheet!r}; give --sheet one of {', '.join(titles)}")
+        refusals = []
+        for sheet in sheets:
+            try:
+                sources.append(Source(sheet, site, [*declared, *optional], optional))
+            except NothingWanted as refusal:  # a workbook may have a cover sheet
+                refusals.append(str(refusal))
+        if len(refusals) == len(sheets):
+            raise BadInput(*refusals[:10])
+    for source in sources:
+        source.peers = sources
+    return sources
