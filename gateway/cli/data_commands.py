@@ -67,12 +67,29 @@ def replay(
     site: SitePath,
     data: DataPaths,
     layout: list[str],
-    out: Annotated[Path, typer.Option(metavar="RESULT.csv", help="Where to write a row per period.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="RESULT.csv", help="Where to write a row per period.")
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="REPORT.html", help="Where to write a page of charts and checks.")
+    ] = None,
+    compare: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ESTIMATOR", help="Another for the report, such as ekf or mhe,horizon=20. Repeatable."
+        ),
+    ] = None,
     overrides: Overrides = None,
 ) -> None:
     """Run the soft sensor over recorded data, as fast as it goes."""
     exit_on_sigterm(TERMINATED)
-    from gateway.cli.replay import replay_file
+    from gateway.cli.replay import load_rivals, replay_file
     from gateway.site.site import load_site
 
-    replay_file(load_site(site, [*(overrides or []), *layout]), data, out)
+    if not out and not report:
+        raise BadInput("nothing would be written; add --out RESULT.csv, --report REPORT.html, or both")
+    if compare and not report:
+        raise BadInput("--compare shows its estimators in the report; add --report REPORT.html")
+    changes = [*(overrides or []), *layout]
+    loaded = load_site(site, changes)
+    replay_file(loaded, data, out, report, load_rivals(loaded, changes, compare or []))

@@ -18,7 +18,8 @@ from gateway.site.site import Site
 
 _FOOTER = re.compile(
     r"/*(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|avg|mean|mittelwert|moyenne"
-    r"|min|minimum|max|maximum|count|std|stdev|end|exported|generated|printed|page|\(?\d+ (?:rows?|records?))\b",
+    r"|min|minimum|max|maximum|count|std|stdev|end|exported"
+    r"|generated|printed|page|\(?\d+ (?:rows?|records?))\b",
     re.I,
 )
 _WINCC_OFF = "$RT_OFF$"
