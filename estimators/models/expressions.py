@@ -38,6 +38,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SUMS = {"+": operator.add, "-": operator.sub}
 _PRODUCTS = {"*": operator.mul, "/": operator.truediv}
+_TYPOGRAPHIC = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{MULTIPLICATION SIGN}·", "--**")  # as pasted
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[A-Za-z_][A-Za-z0-9_]*)"
@@ -79,7 +80,8 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def _tokens(formula: str) -> list[_Token]:
-    found = [_Token(str(m.lastgroup), m.group(), m.start() + 1) for m in _TOKEN.finditer(formula)]
+    plain = formula.translate(_TYPOGRAPHIC)
+    found = [_Token(str(m.lastgroup), m.group(), m.start() + 1) for m in _TOKEN.finditer(plain)]
     return [*found, _Token("end", "", len(formula) + 1)]
 
 

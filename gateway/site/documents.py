@@ -3,7 +3,9 @@
 import functools
 import json
 import operator
+import re
 import tomllib
+import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -36,7 +38,7 @@ _WORDING = {
     "too_long": "has more than {max_length} entries, which is the limit",
     "string_too_short": "is empty; fill it in",
     "string_too_long": "is longer than {max_length} characters; shorten it",
-    "union_tag_invalid": "has an unknown `kind`; choose from {expected_tags}",
+    "union_tag_invalid": "has an unknown `kind`, {tag!r:.70}; choose from {expected_tags}",
     "union_tag_not_found": "has no `kind`; add one",
     "list_type": "must be a list; head each entry with its name in double square brackets",
     "value_error": "{error}",
@@ -111,8 +113,7 @@ def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, ValueError) as error:
-        hint = 'text needs straight "quotes", and a number a decimal point'
-        raise BadInput(f"{path}: {error}; mend the TOML there ({hint})") from None
+        raise BadInput(f"{path}: {error}; {_syntax_remedy(text, str(error))}") from None
     except RecursionError:
         raise BadInput(f"{path}: nests too deeply; no key needs more than five levels") from None
     for override in overrides:
@@ -142,6 +143,20 @@ def report(path: Path, problems: Sequence[Problem]) -> BadInput:
     if len(lines) > _MOST_REPORTED:
         lines[_MOST_REPORTED:] = [f"{path}: and {len(lines) - _MOST_REPORTED} more"]
     return BadInput(*lines)
+
+
+def _syntax_remedy(text: str, error: str) -> str:
+    """Names what a word processor or a web page slips in, as it cannot be seen in an editor."""
+    if place := re.search(r"line (\d+), column (\d+)", error):
+        line = text.split("\n")[int(place[1]) - 1]
+        found = line[int(place[2]) - 1 :][:1]
+        if not found.isascii():
+            return f"it has the character {unicodedata.name(found, ascii(found))}; type that place again"
+        if line.startswith("```"):
+            return "remove this line, which came with copying from a web page"
+        if "\\" in line:
+            return "put text with a backslash in 'single quotes'"
+    return 'mend the TOML there (text needs straight "quotes", and a number a decimal point)'
 
 
 def _apply(document: dict[str, Any], override: str) -> None:

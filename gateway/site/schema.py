@@ -64,7 +64,7 @@ class TagTable(Table):
     or a browse path from Objects, `/Folder/Tag`. A leading `ns=3;` overrides the namespace too, but reads the
     wrong node if the server renumbers."""
     source: Name | None = None
-    """Default: the first."""
+    """The server that has it. Default: the first."""
     unit: Unit | None = None
     """The [unit](commissioning.md#units) of the tag, and of the other numbers in this table. Default: the
     model's."""

@@ -100,6 +100,13 @@ class Site:
         """The first source serves whatever names none."""
         return given or next(iter(self.config.sources))
 
+    def variable_of(self, section: str, name: str) -> Variable:
+        """What an entry of `inputs`, `sensors`, `labs` or `outputs` stands for in the model."""
+        if section == "labs":
+            section, name = "sensors", self.config.labs[name].corrects
+        measured = self.config.sensors[name].measures if section == "sensors" else None
+        return self.system.model.variables[measured or name]
+
     def primary(self) -> Callable[[], Estimator]:
         """A recipe that can be sent to another process."""
         table = self.config.estimator

@@ -28,7 +28,7 @@ def unit_conversions(
     # In the library model, no unit means a plain number. Elsewhere the user has not said.
     declared = table(document, "model").get("kind") == "feeding_blending"
     found = {}
-    for key, unit, variable in stated_units(document, model):
+    for key, unit, variable in _stated_units(document, model):
         try:
             if variable.boolean:
                 raise UnitError("is given for an on/off signal; remove it")
@@ -43,7 +43,7 @@ def unit_conversions(
     return found
 
 
-def stated_units(document: dict[str, Any], model: Model) -> Iterator[tuple[str, str, Variable]]:
+def _stated_units(document: dict[str, Any], model: Model) -> Iterator[tuple[str, str, Variable]]:
     """The key of each table with a `unit`, that unit, and the model's variable."""
     variables, sensors = model.variables, entries(document, "sensors")
     for section in _SECTIONS:

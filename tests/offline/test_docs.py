@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+from gateway.commissioning.reference import generated_files
 from gateway.simulator.scenario import Scenario
 from gateway.site.schema import SiteTable
 from gateway.site.site import load_site
@@ -20,12 +21,21 @@ outputs.friction = {}
 """
 
 
-@pytest.mark.parametrize(("table", "pages"), [(SiteTable, ["site-file", "models"]), (Scenario, ["commands"])])
+@pytest.mark.parametrize(("table", "pages"), [(SiteTable, ["site-file"]), (Scenario, ["commands"])])
 def test_every_key_is_in_the_manual(table, pages):
     schema = table.model_json_schema()
     keys = {key for part in (schema, *schema["$defs"].values()) for key in part.get("properties", {})}
     text = "".join((ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in pages)
     assert keys - set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text)))) == set()
+
+
+def test_the_reference_and_the_schema_are_current():
+    stale = [name for name, text in generated_files().items() if (ROOT / name).read_text("utf-8") != text]
+    assert not stale, "run `python -m gateway.commissioning.reference`"
+
+
+def test_the_reference_says_what_each_key_means():
+    assert re.findall(r"^\| (`\w+`) .*\|  \|$", generated_files()["docs/site-file.md"], re.MULTILINE) == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -35,7 +45,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_manuals_tank_finds_its_friction(tmp_path):
-    (model,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/models.md").read_text("utf-8"), re.DOTALL)
+    model, _ = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/models.md").read_text("utf-8"), re.DOTALL)
     (tmp_path / "tank.toml").write_text(AROUND_THE_TANK + model)
     site = load_site(tmp_path / "tank.toml")
     rows = simulated(site, 60, [{"kind": "upset", "parameter": "friction", "at": 0, "factor": 1.5}])

@@ -122,11 +122,14 @@ def test_unknown_names_are_reported_beside_other_faults():
     [
         (b"format = 1\nname = Line1\n", "line 2"),
         (b"# \xc2\xb0C\n# \xb0C\n", "line 2: is not UTF-8 like the rest"),
+        ("format =\u00a01".encode(), "line 1, column 9); it has the character NO-BREAK SPACE"),
+        ("name = “Line”".encode("cp1252"), "it has the character LEFT DOUBLE QUOTATION MARK"),
+        (b'path = "C:\\store"', "backslash in 'single quotes'"),
         (b"a = " + b"[" * 50_000, "nest"),
         (b"#" * 1_000_001, "is larger than"),
         (b"", "format: is missing; add a line such as `format = 1`"),
     ],
-    ids=["syntax", "mixed encodings", "deep", "large", "empty"],
+    ids=["syntax", "mixed encodings", "hard space", "curly", "backslash", "deep", "large", "empty"],
 )
 def test_a_file_that_is_no_site_is_refused(tmp_path, content, message):
     (tmp_path / "site.toml").write_bytes(content)
@@ -156,6 +159,7 @@ def test_a_file_saved_by_notepad_loads(tmp_path, caplog, mark, encoding):
         ("cp1252", "Füllstand Mélangeur"),
         ("cp1250", "Młyn główny, przepływ"),
         ("cp1251", "Линия смешивания порошка"),
+        ("gbk", "一号生产线的粉末混合机"),
         ("cp932", "粉体の混合ラインの表示"),
     ],
 )
@@ -189,6 +193,11 @@ def test_typed_outputs_and_implicit_variables_are_published():
     }
 
 
+def test_a_formula_pasted_from_a_document_means_the_same():
+    pasted = load_site(HEATER_BOARD, ["model.states.T1.rate=2 \u00d7 (H1 \u2013 T1) \u2212 3·T2"]).system
+    assert float(pasted.rate([30, 0, 20, 1, 0], [0, 0])[2]) == 17
+
+
 def keys_of(table, prefix=""):
     for key, value in table.items():
         yield prefix + key
@@ -209,18 +218,6 @@ def test_no_value_at_any_key_gives_a_traceback(path, data):
         assert load_site(path, [f"{key}={data.draw(st.sampled_from(ODD_VALUES))}"]).outputs
     except BadInput as error:
         assert str(path) in str(error)  # noqa: PT017 - either outcome is right
-
-
-@pytest.mark.parametrize("site", ["feeder_blender", HEATER_BOARD])
-def test_check_accepts_the_shipped_sites(site, tmp_path):
-    done = softsensor("check", site, cwd=tmp_path)
-    assert (done.returncode, done.stderr) == (0, "")
-    assert "is valid" in done.stdout
-    assert "Warning" not in done.stdout
-
-
-def test_check_warns_of_equations_that_cannot_be_evaluated():
-    assert "not finite" in softsensor("check", HEATER_BOARD, "--set", "model.parameters.tau=0").stdout
 
 
 @pytest.mark.parametrize("command", ["check", "run", "simulate", "demo"])

@@ -1,0 +1,211 @@
+"""What a valid site amounts to, and what looks wrong with it all the same. Each part is a `Section`."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from estimators.analysis.isolation import (
+    HIDDEN_ABOVE,
+    OFFSET_SAMPLES,
+    STEP_SAMPLES,
+    Visibility,
+    sensor_faults,
+)
+from estimators.analysis.linear import Linear, linearisations
+from estimators.analysis.observability import WATCHED_SAMPLES, observability
+from estimators.native.compiler import compiler_command
+from gateway.commissioning.timing import time_cycle
+from gateway.cycle.cycle import Cycle
+from gateway.cycle.readings import Snapshot
+from gateway.cycle.stepping import answer
+from gateway.errors import BadInput
+from gateway.site.conversion import Conversion
+from gateway.site.site import Site
+
+_TIGHT_ABOVE = 0.5  # of the deadline; a fault or a busy machine makes a cycle slower than this test's
+
+
+@dataclass
+class Section:
+    title: str
+    rows: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def summary(site: Site) -> Section:
+    config, system = site.config, site.system
+    estimator = config.estimator
+    primary = f"{estimator.kind}, {estimator.loss} loss"
+    if estimator.kind != "ekf":
+        primary += f", horizon {estimator.horizon}"
+    if estimator.kind == "mhe":
+        primary += f", {estimator.backend} back end"
+    rows = {
+        "Timing": f"every {config.period:g} s, within {config.deadline:g} s",
+        "States": _names(state.name for state in system.model.states),
+        "Estimated": _names(state.name for state in system.states[len(system.model.states) :]),
+        "Inputs": _names(config.inputs),
+        "Sensors": _names(config.sensors),
+        "Outputs": _names(output.name for output in site.outputs),
+        "Written back": _names(site.writes),
+        "May jump": _names(state.name for state in system.states if state.jump and config.faults.enabled),
+        "May be off": _names(
+            s.name for s in system.sensors if (s.may_drift or s.may_shift) and config.faults.enabled
+        ),
+        "Diverts on": _names(
+            f"{name} outside [{low:g}, {high:g}]" for name, (low, high) in site.specifications.items()
+        ),
+        "Integration": f"{system.integration.method}, {system.integration.substeps} per period",
+        "Estimator": primary,
+        "Fallback": f"{config.fallback.kind}, {config.fallback.loss} loss",
+        "C compiler": " ".join(
+            compiler_command() or ["none found; MHE will be interpreted, which is slower"]
+        ),
+    }
+    warnings = [f"at the `nominal` values of the inputs and sensors, {text}" for text in _trial(site)]
+    return Section(f"{site.path}: site {config.name} is valid.", rows, warnings)
+
+
+def conversions(site: Site) -> Section:
+    section = Section("Conversions")
+    for kind in ("inputs", "sensors", "labs", "outputs"):
+        for name, table in getattr(site.config, kind).items():
+            whole = (site.write_conversions if kind == "outputs" else site.conversions).get(name)
+            if whole is None:
+                continue
+            unit = site.units.get(f"{kind}.{name}", Conversion())
+            ours = site.variable_of(kind, name).unit
+            theirs = table.unit or ours
+            offset = f" {'-' if whole.offset < 0 else '+'} {abs(whole.offset):.6g}" if whole.offset else ""
+            parts = [f"{ours or 'value'} = {whole.gain:.6g} * {'counts' if table.scale else theirs}{offset}"]
+            if sigma := getattr(table, "sigma", None):
+                parts.append(f"sigma {sigma / unit.gain:.6g} {theirs} = {sigma:.6g} {ours}".rstrip())
+            if limits := getattr(table, "specification", None):
+                typed = " to ".join(f"{unit.to_tag(limit):g}" for limit in limits)
+                parts.append(f"specification {typed} {theirs} = {limits[0]:g} to {limits[1]:g} {ours}")
+            section.rows[f"{kind}.{name}"] = "; ".join(parts)
+    return section
+
+
+def analyses(site: Site) -> Iterator[Section]:
+    outputs = [output.name for output in site.outputs]
+    judged = [(observability(linear), linear) for linear in linearisations(site.system, outputs)]
+    if not judged:
+        yield Section("", warnings=["observability is unknown, as the equations have no finite derivatives"])
+        return
+    seen, linear = max(
+        reversed(judged), key=lambda pair: (pair[0].detectable.sum(), pair[0].observable.sum())
+    )
+    names = np.array([state.name for state in site.system.states])
+    section = Section("Observability, at the nominal inputs")
+    weak = seen.observable & seen.detectable & seen.vague
+    section.rows["Observable"] = _names(names[seen.observable & seen.detectable & ~weak])
+    if weak.any():
+        section.rows["Barely observable"] = _names(names[weak])
+        section.warnings.append(
+            f"{_names(names[weak])}: observable in theory, but {WATCHED_SAMPLES} samples say little, "
+            "so a wrong start lasts; add a sensor, or estimate fewer parameters"
+        )
+    section.rows["Only detectable"] = _names(names[seen.detectable & ~seen.observable])
+    section.rows["Not detectable"] = _names(names[~seen.detectable])
+    if (seen.detectable & ~seen.observable).any():
+        section.rows["Only detectable"] += " (unobservable, but an error in them dies away)"
+    if not seen.detectable.all():
+        affected = _names(np.array(outputs)[~seen.outputs_detectable])
+        section.warnings.append(
+            f"{_names(names[~seen.detectable])}: neither observable nor detectable, so an error stays "
+            f"(outputs affected: {affected}); add a sensor, or estimate fewer parameters"
+        )
+    yield section
+    yield _faults(site, linear)
+
+
+def timing(site: Site) -> Section:
+    section, deadline = (
+        Section("Solve time on this machine, for a simulated quiet plant"),
+        site.config.deadline,
+    )
+    try:
+        timed = time_cycle(site)
+    except BadInput as error:
+        return Section("", warnings=[f"the solve time is unknown: {error}"])
+    if timed is None:
+        return Section("", warnings=["the solve time is unknown, as no estimate started; check each `range`"])
+    section.rows = {
+        "Whole cycle": f"median {timed.median * 1e3:.3g} ms, longest {timed.longest * 1e3:.3g} ms, "
+        f"of {timed.samples} samples" + (", compiled" if timed.compiled else ""),
+        "Deadline": f"{deadline * 1e3:g} ms, of which the longest takes {timed.longest / deadline:.1%}",
+    }
+    if timed.longest > _TIGHT_ABOVE * deadline:
+        verdict = "miss" if timed.median > deadline else "may miss"
+        remedy = "lengthen `deadline`, or shorten `estimator.horizon`"
+        section.warnings.append(f"cycles {verdict} the deadline, and the fallback then answers; {remedy}")
+    if timed.failures:
+        section.warnings.append(
+            f"{len(timed.failures)} of {timed.samples} solves failed: {timed.failures[0]}"
+        )
+    return section
+
+
+def _faults(site: Site, linear: Linear) -> Section:
+    section = Section(
+        f"Sensor faults: the least that shows, of a step in {STEP_SAMPLES} samples and a standing offset in "
+        f"{OFFSET_SAMPLES}"
+    )
+    try:
+        faults = sensor_faults(site.system, linear)
+    except ValueError:
+        return Section("", warnings=["sensor faults cannot be judged, as the model is too unstable"])
+    for name, fault in faults.items():
+        table = site.config.sensors[name]
+        sigma = table.sigma / site.units.get(f"sensors.{name}", Conversion()).gain
+        unit = table.unit or site.variable_of("sensors", name).unit
+        step, offset = (_worded(seen, sigma, unit) for seen in (fault.step, fault.offset))
+        section.rows[name] = f"step {step}; offset {offset}"
+        if table.may_drift and site.config.faults.enabled and math.isinf(fault.offset.least):
+            section.warnings.append(
+                f"sensors.{name}: has `may_drift`, but nothing contradicts a standing offset of up to "
+                f"{HIDDEN_ABOVE:g} sigmas, so a slow drift passes for the process; add a sensor or a lab"
+            )
+    return section
+
+
+def _worded(seen: Visibility, sigma: float, unit: str) -> str:
+    if math.isinf(seen.least):
+        return "hidden"
+    size = f"{float(f'{seen.least * sigma:.2g}'):g} {unit}".rstrip()
+    rivals = [
+        *(f"a fault of {name}" for name in seen.like_sensors),
+        *(f"a jump of {n}" for n in seen.like_jumps),
+    ]
+    return (
+        f"{size}, cannot be told from {' or '.join(rivals)}" if rivals else f"{size}, unlike any other fault"
+    )
+
+
+def _trial(site: Site) -> Iterator[str]:
+    """Run two cycles on what the model expects at its usual point."""
+    system, cycle, estimator = site.system, Cycle(site), site.fallback()
+    inputs = system.usual_inputs
+    readings = system.observation(system.usual_state, inputs)[0].full().ravel()
+    for (name, table), reading in zip(site.config.sensors.items(), readings, strict=True):
+        # A state that starts from a sensor with no `nominal` has only a placeholder here.
+        placeholder = any(state.start_from and state.value is None for state in system.states)
+        usual = table.nominal if placeholder else reading
+        if usual is not None and table.range and (usual < table.range[0] or usual > table.range[1]):
+            yield f"{name} lies outside its `range`, and would not be used; give that in the table's `unit`"
+    standing = np.ones(len(readings), dtype=bool)
+    for _ in range(2):
+        request = cycle.begin(Snapshot(inputs, inputs, True, readings, 0 * readings, standing, ~standing))
+        result = cycle.finish(None if request is None else answer(estimator, request))
+        if result.warning:
+            yield result.warning
+            return
+    if undefined := [name for name, output in result.outputs.items() if output.status.quality == "bad"]:
+        yield f"{_names(undefined)} cannot be computed; check the equations"
+
+
+def _names(names: Iterable[str]) -> str:
+    return ", ".join(names) or "none"
