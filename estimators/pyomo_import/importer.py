@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import numbers
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -115,6 +116,8 @@ class _Import:
                 later = [m for moment, m in series.members.items() if moment != self._clock.first()]
                 if name in self._roles.inputs:
                     faults.append(f"{kind} is a state or a derivative, so it is no input; make it a sensor")
+                elif name not in self._rates and series.first.fixed:
+                    faults.append(f"{kind} is fixed; free it, and give the state an `initial` value")
                 elif any(member.fixed for member in later):
                     faults.append(f"{kind} is fixed after the first time; fix only a state's initial value")
             discrete = series.first.is_variable_type() and not series.first.is_continuous()
@@ -173,7 +176,7 @@ class _Import:
         constants = {n: ca.SX(v) for n in self._fixed if (v := _values(self._given[n])[0]) is not None}
         residual = substituted(residual, constants)
         symbols = ca.symvar(residual)
-        plain = len(symbols) == 1 and symbols[0].name() in [*self._rates, *self._roles.inputs]
+        plain = len(symbols) == 1 and symbols[0].name() not in self._rates.values()
         if not plain or not (slope := ca.jacobian(residual, symbols[0])).is_constant():
             raise Unsupported(
                 "is an initial condition that is no plain value; deactivate it, and use `initial` in the site"
@@ -225,8 +228,9 @@ class _Import:
 
 
 def _values(series: Series) -> list[float | None]:
-    values = (member.value for member in series.members.values())
-    return [float(v) if v is not None and v is not pyomo.Param.NoValue else None for v in values]
+    """None where there is no number, which the site file may then give."""
+    values = (member(exception=False) for member in series.members.values())
+    return [float(value) if isinstance(value, numbers.Real) else None for value in values]
 
 
 def _is_constant(series: Series) -> bool:

@@ -43,7 +43,10 @@ def series_of(model: Any, kind: Any, clock: Any) -> list[Series]:
     """Without deactivated constraints, and without immutable Params, which are mere numbers by now."""
     found: dict[tuple[Any, ...], Series] = {}
     for component in model.component_objects(kind, active=True if kind is pyomo.Constraint else None):
-        for member in component.values() if getattr(component, "mutable", True) else ():
+        if not getattr(component, "mutable", True):
+            continue
+        lone_parameter = kind is pyomo.Param and not component.is_indexed()  # empty until it has a value
+        for member in [component] if lone_parameter else component.values():
             if not member.active:
                 continue
             steps, moment = _address(member, model, clock)

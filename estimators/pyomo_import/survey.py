@@ -54,7 +54,8 @@ def add_moments(model: Any, clock: Any) -> None:
     for parameter in model.component_objects(pyomo.Param):
         # Data that were given for the original times only would stop the rules.
         if parameter.is_indexed() and parameter.default() is pyomo.Param.NoValue and len(parameter):
-            parameter.set_default(pyomo.value(next(iter(parameter.values())), exception=False))
+            first = pyomo.value(next(iter(parameter.values())), exception=False)
+            parameter.set_default(pyomo.Param.NoValue if first is None else first)
     for share in _EXTRA_POINTS:
         if (moment := start + share * span) not in clock:
             clock.add(moment)

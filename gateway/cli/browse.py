@@ -19,6 +19,7 @@ from gateway.site.site import Site, load_site
 from gateway.site.values import Endpoint, NodeId
 
 _TIMEOUT_SECONDS = 5.0
+_MOST_FOLDERS = 10
 
 
 @contextlib.contextmanager
@@ -52,8 +53,10 @@ def browse_server(target: str, source: str | None, overrides: list[str], search:
         listing = asyncio.run(work())
     for line in lines(listing):
         print(line)
-    ending = "" if listing.complete else " There are more: choose a folder with --under, or raise --limit."
-    print(f"{len(listing.tags)} tags on {table.endpoint}.{ending}", file=sys.stderr)
+    print(f"{len(listing.tags)} tags on {table.endpoint}.", file=sys.stderr)
+    if listing.unfinished:
+        folders = ", ".join(listing.unfinished[:_MOST_FOLDERS])
+        print(f"There are more, as in {folders}. Choose one with --under, or raise --limit.", file=sys.stderr)
 
 
 def _source(target: str, name: str | None, overrides: list[str]) -> tuple[Site | None, SourceTable]:

@@ -48,7 +48,8 @@ class Listing:
     namespaces: list[str]
     namespace: str = ""
     tags: list[Listed] = field(default_factory=list)
-    complete: bool = True
+    unfinished: list[str] = field(default_factory=list)
+    """The paths under which a limit was reached."""
 
 
 async def browse(inspector: Inspector, search: Search) -> Listing:
@@ -68,7 +69,7 @@ async def browse(inspector: Inspector, search: Search) -> Listing:
             if node in seen or node in _SERVERS_OWN or not _leads_to_tags(reference, visit):
                 continue
             if len(seen) > search.limit or visit.depth >= _DEEPEST:
-                listing.complete = False
+                listing.unfinished.append(printable(visit.path or "/"))
                 break
             seen.add(node)
             path, variable = (

@@ -167,7 +167,8 @@ def _faults(site: Site, linear: Linear) -> Section:
         if table.may_drift and site.config.faults.enabled and math.isinf(fault.offset.least):
             section.warnings.append(
                 f"sensors.{name}: has `may_drift`, but nothing contradicts a standing offset of up to "
-                f"{HIDDEN_ABOVE:g} sigmas, so a slow drift passes for the process; add a sensor or a lab"
+                f"{HIDDEN_ABOVE:g} sigmas within {OFFSET_SAMPLES} samples, so a slow drift passes for the "
+                "process; add a sensor or a lab"
             )
     return section
 

@@ -94,7 +94,7 @@ class Site:
 
     def periods(self, seconds: float) -> int:
         """Rounded up."""
-        return math.ceil(seconds / self.config.period - 1e-9)
+        return max(math.ceil(seconds / self.config.period - 1e-9), int(seconds > 0))
 
     def source_name(self, given: str | None) -> str:
         """The first source serves whatever names none."""

@@ -37,7 +37,7 @@ _ANY_CASE = {
         r"\w+", "g kg lb oz t L s sec min h hr kW kPa Pa bar mbar psi Hz ppm K degC degF gal ft in rev rad"
     )
 } | {"lbs": "lb", "lbm": "lb", "hrs": "h", "mcg": "ug", "ug": "ug", "%": "percent", "‰": "permille"}
-_ANY_CASE |= {"kgs": "kg", "pct": "percent", "revs": "rev", "c": "degC", "f": "degF"}
+_ANY_CASE |= {"°": "degree", "kgs": "kg", "pct": "percent", "revs": "rev", "c": "degC", "f": "degF"}
 _GAUGE = {"psig": "psi", "barg": "bar", "mbarg": "mbar", "kpag": "kPa"}
 _ABSOLUTE = {"psia": "psi", "bara": "bar", "mbara": "mbar", "kpaa": "kPa"}
 _AMBIGUOUS = {"gr": "g or grain", "ton": "t or short_ton", "tons": "t or short_ton", "mt": "t"}
@@ -112,6 +112,7 @@ def _factors(text: str, called: str) -> list[tuple[str, int]]:
     if text != "nm":
         text = _SPELLINGS.get(re.sub(r"[\s.()\[\]]", "", text.lower()), text)
     text = re.sub(r"(?:Δ|\bdelta)[ _]?(?=deg|K\b)", "delta_", re.sub(r"\sper\s", "/", text))
+    text = re.sub(r"\bM(?=3)", "m", text)
     factors = []
     for number, part in enumerate(text.split("/")):
         part = part.strip()
@@ -130,6 +131,8 @@ def _look_up(name: str, called: str) -> tuple[float, float, dict[str, float]]:
         raise UnitError(f"{called} is ambiguous; for {name}, write {choices}")
     difference, name = name.startswith("delta_"), name.removeprefix("delta_")
     name = (_ANY_CASE | _GAUGE | _ABSOLUTE).get(name.lower(), name)
+    if len(name) > 3 and name.lower() in _registry():  # Grams, HOUR
+        name = name if name in _registry() else name.lower()
     registry = _registry()
     try:
         unit = registry.get_name("revolution" if name == "rev" else name)

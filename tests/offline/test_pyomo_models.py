@@ -77,6 +77,8 @@ def rate(site):
             0,
         ),
         (BALANCE + "m.x[0].fix(4)", 1, 0),
+        (BALANCE + "m.label = Param(initialize='tank', mutable=True, within=Any)", 2, 0),
+        ("m.del_component(m.u); m.u = Param(m.t, mutable=True)\n" + BALANCE, 0, 0),
         (BALANCE + "m.start = ConstraintList(); m.start.add(m.x[0] == 8 * m.k)", 1, 0),
         ("always('a', lambda t: m.dx[t] == -m.x[t] if t else m.x[t] == 5)", -5, 0),
         (BALANCE + "always('off', lambda t: m.x[t] <= 1); m.off.deactivate()", 2, 0),
@@ -144,6 +146,8 @@ def test_pyomos_own_units_and_bounds_are_kept(load):
         ("always('a', lambda t: m.z[t] == m.x[t] - m.x[0])", "Constraint a links different times"),
         ("m.end = Constraint(expr=m.x[10] == 1)", "Constraint end holds at single times"),
         ("m.rest = Constraint(expr=m.dx[0] == 0)", "Constraint rest is an initial condition"),
+        ("m.dx[0].fix(0)", "DerivativeVar dx is fixed"),
+        ("m.c = Param(mutable=True); always('a', lambda t: m.z[t] == m.c)", "parameters.c: has nothing to"),
         ("m.x[10].fix(1)", "Var x is fixed after the first time"),
         ("m.p = Param(m.t, initialize={0: 1, 10: 2}, mutable=True)", "Param p changes with time"),
         (

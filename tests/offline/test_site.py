@@ -182,6 +182,11 @@ def test_overrides_are_toml_or_else_text():
     assert "period is not a table" in faults(FEEDER_BLENDER, "period.unit=s")[0]
 
 
+def test_any_span_above_zero_lasts_a_period():
+    site = load_site(HEATER_BOARD)
+    assert [site.periods(seconds) for seconds in (0, 1e-300, 3.0, 3.1)] == [0, 1, 1, 2]
+
+
 def test_typed_outputs_and_implicit_variables_are_published():
     overrides = ["model.outputs.gap={equals='T1 - T2', unit='K'}", "model.algebraics.z={zero='z^3 - T1'}"]
     site = load_site(HEATER_BOARD, [*overrides, "outputs.z={}"])

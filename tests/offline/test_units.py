@@ -15,7 +15,7 @@ POUND = 0.45359237
 @pytest.mark.parametrize(
     ("spellings", "model", "value", "expected"),
     [
-        ("g|G|grams| g |[g]", "kg", 500, 0.5),
+        ("g|G|grams|Grams|GRAM| g |[g]", "kg", 500, 0.5),
         ("KG|Kg|kgs", "g", 2, 2000),
         ("%|wt%|wt.%|WT %|% w/w|%(w/w)|percent", "kg/kg", 10, 0.1),
         ("mg/g|g/kg|‰", "kg/kg", 100, 0.1),
@@ -32,7 +32,7 @@ POUND = 0.45359237
         ("1/min|min-1|min^-1|min⁻¹|/min|RPM|rev/min|U/min", "rpm", 20, 20),
         ("Hz|1/s|rps", "rpm", 2, 120),
         ("rad/s", "rpm", 2 * math.pi, 60),
-        ("m3/h|m³/h|m^3/h|m**3/hr", "L/min", 0.06, 1),
+        ("m3/h|M3/HOUR|m³/h|m^3/h|m**3/hr", "L/min", 0.06, 1),
         ("W/(m² K)|W/m2 K|W/m2/°C", "kW/m2/K", 1000, 1),
         ("psig", "barg", 14.503773773, 1),
         ("Nm|N·m", "kN*m", 1000, 1),
