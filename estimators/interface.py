@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
+Saved: TypeAlias = dict[str, Any]  # of numbers, text, arrays, None, and lists and dicts of these
 Expression: TypeAlias = Any  # a CasADi SX or MX
 
 

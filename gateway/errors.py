@@ -11,3 +11,11 @@ class BadInput(Exception):
 def reason(error: BaseException) -> str:
     """An exception in a few words, for a message."""
     return (error.strerror if isinstance(error, OSError) else None) or str(error) or type(error).__name__
+
+
+def cannot_listen(where: str, address: str, error: OSError) -> BadInput:
+    """`where` names the file and key that chose the address."""
+    return BadInput(
+        f"{where}: cannot listen on {address} ({reason(error)}); "
+        "stop whatever uses that port, or choose another"
+    )

@@ -15,7 +15,7 @@ from estimators.diagnosis.faults import BIAS_STEP, NORMAL, Catalogue
 from estimators.diagnosis.hypothesis import filter_steps
 from estimators.diagnosis.roster import VACANT, Roster
 from estimators.diagnosis.upsets import Parameter
-from estimators.interface import Array, Estimate, Sample
+from estimators.interface import Array, Estimate, Sample, Saved
 from estimators.models.system import System
 from estimators.native.buffers import Evaluator
 from estimators.native.compiler import Compiler
@@ -36,6 +36,10 @@ class Belief:
     means: Array
     covariances: Array
     leader: int = 0
+
+    def save(self) -> Saved:
+        moments = {"means": self.means, "covariances": self.covariances}
+        return {"codes": self.roster.codes, "weights": self.weights, "leader": self.leader, **moments}
 
     def about(self, mean: Array, rows: Array) -> tuple[Array, Array]:
         """For each hypothesis and row: how far it puts row · x from row · mean, and with what variance."""
@@ -86,6 +90,10 @@ class Bank:
                 means[row, empty] = system.lower[empty]
                 covariances[row, empty, empty] *= _EMPTY_SHARE**2
         return Belief(Roster(faults, codes), weights / weights.sum(), means, covariances)
+
+    def restored(self, saved: Saved) -> Belief:
+        roster = Roster(self._faults, saved["codes"])
+        return Belief(roster, saved["weights"], saved["means"], saved["covariances"], saved["leader"])
 
     @np.errstate(all="ignore")
     def step(self, belief: Belief, sample: Sample) -> Verdict | None:

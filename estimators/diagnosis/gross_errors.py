@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from estimators.interface import Saved
+
 _BIAS_MEMORY_HEALTHY = 0.9  # share of the old bias kept per reading
 _BIAS_MEMORY_FLAGGED = 0.6  # a faulty sensor's bias moves faster, and stands clear of the noise
 
@@ -32,6 +34,14 @@ class GrossErrorMonitor:
         self._lasting = self.flagged = False
         self.bias = 0.0
         """Reading less estimate, smoothed, in the sensor's unit."""
+
+    def save(self) -> Saved:
+        sums = [self._too_high, self._too_low]
+        return {"sums": sums, "lasting": self._lasting, "flagged": self.flagged, "bias": self.bias}
+
+    def restore(self, saved: Saved) -> None:
+        self._too_high, self._too_low = saved["sums"]
+        self._lasting, self.flagged, self.bias = saved["lasting"], saved["flagged"], saved["bias"]
 
     def update(self, residual: float, deviation: float) -> None:
         """Take in a reading's residual and its standard deviation. An absent reading changes nothing."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.interface import Array
+from estimators.interface import Array, Saved
 
 _CONVINCED = 0.9  # the weight of the hypotheses that must agree
 _SIGNIFICANT = 2.5  # standard deviations
@@ -33,6 +33,14 @@ class UpsetMonitor:
         self._jump, self._patience = jump, patience
         self._accepted, self._value_before, self._lasted = 0.0, 0.0, 0
         self.upset = False
+
+    def save(self) -> Saved:
+        levels = [self._accepted, self._value_before]
+        return {"levels": levels, "lasted": self._lasted, "upset": self.upset}
+
+    def restore(self, saved: Saved) -> None:
+        self._accepted, self._value_before = saved["levels"]
+        self._lasted, self.upset = saved["lasted"], saved["upset"]
 
     def update(self, parameter: Parameter) -> None:
         weights, values, variances, jumps, moving = parameter

@@ -19,7 +19,7 @@ from asyncua import Client, Node, ua
 from gateway.cli.demo_view import DemoView, Frame
 from gateway.errors import BadInput, reason
 from gateway.opcua.nodes import resolve
-from gateway.opcua.publisher import NAMESPACE
+from gateway.server.publisher import NAMESPACE
 from gateway.simulator.server import TIME_TAG
 from gateway.site.site import Site, load_site, shipped_folder
 from gateway.worker.solver import end_with_parent

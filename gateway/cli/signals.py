@@ -35,7 +35,11 @@ def run_until_stopped(work: Callable[[], Coroutine[Any, Any, _Outcome]]) -> _Out
     try:
         return asyncio.run(guarded())
     except* BadInput as group:
-        raise group.exceptions[0] from None
+        raise _first(group) from None
     finally:
         for number in _STOPPING:
             signal.signal(number, signal.SIG_IGN)
+
+
+def _first(error: BaseException) -> BaseException:
+    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error

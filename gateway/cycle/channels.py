@@ -123,12 +123,12 @@ class LabChannel:
     def __init__(self, delay: float) -> None:
         self._delay = delay
         self._waiting: deque[Reading] = deque(maxlen=_MOST_WAITING)
-        self._last = math.nan
+        self.last = math.nan
 
     def update(self, value: float, time: float) -> None:
         """The same value again is the old result, as a new connection or a file's next row delivers it."""
-        if math.isfinite(value) and value != self._last:
-            self._last = value
+        if math.isfinite(value) and value != self.last:
+            self.last = value
             self._waiting.append(Reading(time - self._delay, value))
 
     def take(self) -> list[Reading]:

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from estimators.interface import Array, Sample
+from estimators.interface import Array, Sample, Saved
 from estimators.models.integration import symbols
 from estimators.models.system import System
 from estimators.native.buffers import Evaluator
@@ -37,6 +37,12 @@ class Conditioner:
             for refill in system.model.refills
         ]
         self._since_refill = [np.inf] * len(self._refills)
+
+    def save(self) -> Saved:
+        return {"blind_samples": self._blind_samples, "since_refill": list(self._since_refill)}
+
+    def restore(self, saved: Saved) -> None:
+        self._blind_samples, self._since_refill = saved["blind_samples"], list(saved["since_refill"])
 
     def sample(self, snapshot: Snapshot, state: Array, *, first: bool) -> Sample:
         """`state` is the latest estimate. The `first` sample after a start has no interval before it."""

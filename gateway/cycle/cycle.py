@@ -7,13 +7,14 @@ primary holds nothing that cannot be given to it again.
 
 import itertools
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, replace
 from time import perf_counter
 
 import numpy as np
 
 from estimators.diagnosis.witnesses import Witnesses
-from estimators.interface import Estimate, Failure
+from estimators.interface import Array, Estimate, Failure, Saved
 from estimators.native.compiler import Compiler
 from gateway.cycle.conditioning import Conditioner
 from gateway.cycle.diversion import Diversion
@@ -32,6 +33,8 @@ _MOST_FALSE_STARTS = 3
 _FEWEST_TO_OUTVOTE = 3  # two sensors may well drift together
 _FAILURES_BEFORE_RESTART = 3
 _MOST_BRIDGED = 200  # skipped periods; predicting through more would itself delay the cycle
+_STEADY_WITHIN = 0.01
+_SKIPPED = Reply(Failure("skipped"))
 _UNGUARDED = "the model is not finite under any hypothesis of a fault; check the bounds of what may `jump`"
 _COARSE = (
     "the model moves too fast for its integration step; raise model.substeps, or use the radau integrator"
@@ -49,6 +52,23 @@ class _Work:
     milliseconds: float
     fallback: Reply | None = None
     revised: list[Estimate] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class _Counts:
+    heartbeat: int = 0
+    overruns: int = 0
+    periods: int = 0
+    """The cycle's clock, which goes on across restarts."""
+    since_start: int = 0
+    false_starts: int = 0
+    wary: int = 0
+    """Samples to go until an estimate that a gap has blurred could again expose a faulty sensor."""
+    # Each of these counts samples in a row.
+    outvoted: int = 0
+    lost: int = 0
+    blind: int = 0
+    held: int = 0
 
 
 class Cycle:
@@ -70,9 +90,73 @@ class Cycle:
         self._remark: str | None = None
         self._outputs: dict[str, Output] = {}
         self._sensors = dict.fromkeys(site.config.sensors, SensorHealth(False, 0.0, Status.WAITING))
-        self._heartbeat = self._overruns = 0
-        self._samples_since_start = self._false_starts = self._samples_outvoted = 0
-        self._samples_lost = self._samples_blind = self._samples_held = 0
+        self._counts = _Counts()
+        self._inputs = site.system.usual_inputs
+
+    def save(self, *, past: bool) -> Saved:
+        """Between two samples. With the `past`, a cycle that is restored from it goes on exactly alike."""
+        return {
+            "counts": asdict(self._counts),
+            "labs": self._labs.save(),
+            "primary_in_step": self._primary_in_step,
+            "inputs": self._inputs,
+            "history": self._history and self._history.save(past=past),
+            "conditioner": self._conditioner.save(),
+            "judgement": self._judgement.save(),
+            "safe_for": self._diversion.safe_for if self._diversion else 0,
+            "outputs": {name: [o.value, o.sigma, o.status.value] for name, o in self._outputs.items()},
+            "sensors": {name: [s.gross_error, s.bias] for name, s in self._sensors.items()},
+        }
+
+    def restore(self, saved: Saved, *, primary_in_step: bool = False) -> None:
+        """From a cycle with the same states and sensors."""
+        self._counts, self._inputs, self._history = _Counts(**saved["counts"]), saved["inputs"], None
+        self._primary_in_step = primary_in_step and saved["primary_in_step"]
+        self._labs.restore(saved["labs"])
+        if saved["history"]:
+            self._history = History(Estimate(**saved["history"]["estimate"]), self._bank, self._site.reach)
+            self._history.restore(saved["history"])
+        self._conditioner.restore(saved["conditioner"])
+        self._judgement.restore(saved["judgement"])
+        if self._diversion:
+            self._diversion.safe_for = saved["safe_for"]
+        outputs = {name: Output(v, sigma, Status(s)) for name, (v, sigma, s) in saved["outputs"].items()}
+        self._outputs = (
+            {n: outputs.get(n, _valueless(Status.WAITING)) for n in self._names} if outputs else {}
+        )
+        self._sensors = {
+            n: SensorHealth(flag, bias, Status.HELD) for n, (flag, bias) in saved["sensors"].items()
+        }
+
+    def succeed(self, saved: Saved) -> None:
+        """From a cycle with another model: the estimate starts afresh, and the counters go on."""
+        self._counts = _Counts(
+            **{name: saved["counts"][name] for name in ("heartbeat", "overruns", "periods")}
+        )
+        self._labs.restore(saved["labs"])
+
+    def bridge(self, periods: int, inputs: Array) -> Iterator[None]:
+        """Predict through periods in which no daemon ran, one for each step of the iterator.
+
+        `inputs` are today's. If the gap is short and they are as before, they are taken to have held.
+        """
+        steady = periods <= self._patience and np.allclose(inputs, self._inputs, rtol=_STEADY_WITHIN, atol=0)
+        nothing, nobody = np.full(len(self._sensors), np.nan), np.zeros(len(self._sensors), dtype=bool)
+        gap = Snapshot(self._inputs, self._inputs, steady, nothing, np.zeros_like(nothing), nobody, nobody)
+        before, safe_for = (
+            replace(self._counts, heartbeat=0, overruns=0),
+            self._diversion and self._diversion.safe_for,
+        )
+        if not steady and self._judgement.flagged.any():
+            before.wary = self._patience
+        for _ in range(periods):
+            self.begin(gap)
+            self.finish(_SKIPPED)
+            self._counts = replace(before, periods=self._counts.periods)
+            yield
+        self._counts = replace(before, periods=self._counts.periods)
+        if self._diversion and safe_for and steady:
+            self._diversion.safe_for = safe_for
 
     def begin(self, snapshot: Snapshot) -> Request | None:
         """The primary's task for this period, or None while there is nothing to estimate from."""
@@ -80,10 +164,14 @@ class Cycle:
             snapshot = snapshot.unheard()
         lost = snapshot.source_lost or not snapshot.inputs_known
         blind = not snapshot.inputs_known or (lost and not snapshot.standing.any())
-        self._samples_lost = self._samples_lost + 1 if lost else 0
-        self._samples_blind = self._samples_blind + 1 if blind else 0
-        if self._samples_blind > self._patience:
-            self._history, self._false_starts = None, 0
+        self._counts.lost = self._counts.lost + 1 if lost else 0
+        self._counts.blind = self._counts.blind + 1 if blind else 0
+        if self._counts.blind > self._patience or snapshot.reset:
+            self._history, self._counts.false_starts = None, 0
+        if snapshot.reset:
+            self._labs.forget()
+        for sensor in snapshot.out_of_service:
+            self._judgement.forget(sensor)
 
         snapshot = self._corrected(snapshot)
         self._work, first = None, self._history is None
@@ -91,6 +179,7 @@ class Cycle:
             self._start(snapshot)
         if (history := self._history) is None:
             return None
+        self._inputs = snapshot.inputs
         placed = [late for late in snapshot.late if self._place(late, history)]
         sample = self._conditioner.sample(snapshot, history.estimate.mean, first=first)
         started = perf_counter()
@@ -109,7 +198,8 @@ class Cycle:
 
     def _conclude(self, primary: Reply | None) -> Result:
         self.run_fallback()
-        self._heartbeat += 1
+        self._counts.heartbeat += 1
+        self._counts.periods += 1
         if (work := self._work) is None or work.fallback is None or primary is None:
             return self._unestimated(None)
 
@@ -117,15 +207,15 @@ class Cycle:
         kind: str = config.estimator.kind
         self._primary_in_step = isinstance(primary.outcome, Estimate)
         if isinstance(primary.outcome, Failure):
-            self._overruns += 1
+            self._counts.overruns += 1
             kind, reply, warning = config.fallback.kind, work.fallback, primary.outcome.reason
         if isinstance(reply.outcome, Failure):
-            self._samples_held += 1
+            self._counts.held += 1
             self._conditioner.note_unestimated()
-            if self._samples_held >= _FAILURES_BEFORE_RESTART or not self._samples_since_start:
+            if self._counts.held >= _FAILURES_BEFORE_RESTART or not self._counts.since_start:
                 self._history = None
             return self._unestimated(reply.outcome.reason)
-        self._samples_held = 0
+        self._counts.held = 0
         work.history.settle(reply.outcome, work.revised)
         result = self._assess(work, kind, reply.milliseconds + work.milliseconds)
         return replace(result, warning=warning) if warning else result
@@ -135,11 +225,12 @@ class Cycle:
         bridged = periods if periods <= _MOST_BRIDGED else 0
         for number in range(bridged):
             self.begin(replace(held.unheard(), labs=held.labs if number == bridged - 1 else ()))
-            self.finish(Reply(Failure("skipped")))
+            self.finish(_SKIPPED)
         if not bridged:
             self._history = None
-            self._heartbeat += periods
-            self._overruns += periods
+            self._counts.heartbeat += periods
+            self._counts.periods += periods
+            self._counts.overruns += periods
 
     def _start(self, snapshot: Snapshot) -> None:
         readings = snapshot.readings.copy()
@@ -148,13 +239,13 @@ class Cycle:
                 readings[late.sensor] = late.value
         if (prior := self._system.prior(snapshot.inputs, readings)) is not None:
             self._history = History(prior, self._bank, self._site.reach)
-            self._primary_in_step, self._samples_since_start = False, 0
+            self._primary_in_step, self._counts.since_start = False, 0
             self._judgement = Judgement(self._site)
 
     def _corrected(self, snapshot: Snapshot) -> Snapshot:
         """Take in any lab results, and take their corrections off the readings."""
         before = self._labs.biases
-        self._remark = self._labs.observe(snapshot, self._heartbeat * self._site.config.period)
+        self._remark = self._labs.observe(snapshot, self._counts.periods * self._site.config.period)
         biases = self._labs.biases
         if biases is not before and self._history is not None:
             # A trusted sensor's bias is in the estimate too, which would reject the corrected readings.
@@ -190,12 +281,14 @@ class Cycle:
         if self._bank is not None and belief is not None:
             judgement.watch_parameters(self._bank, belief)
 
-        self._samples_since_start += 1
-        warming_up = self._samples_since_start <= _WARM_UP_SAMPLES
+        self._counts.since_start += 1
+        warming_up = self._counts.since_start <= _WARM_UP_SAMPLES
         if restart := self._restart_reason(warming_up=warming_up):
             self._history = None
         unguarded = self._bank is not None and belief is None
-        doubtful = warming_up or readout.coarse or unguarded or self._samples_outvoted > 0
+        doubtful = warming_up or readout.coarse or unguarded or self._counts.outvoted > 0
+        doubtful |= self._counts.wary > 0
+        self._counts.wary = max(self._counts.wary - 1, 0)
         trusted = judgement.trusted(work.snapshot)
         sound = np.array(self._witnesses.backed(trusted)) & ~readout.disputed
         self._outputs = {
@@ -207,51 +300,59 @@ class Cycle:
         self._sensors = judgement.health(work.snapshot, self._labs.biases)
         warning = restart or (_COARSE if readout.coarse else _UNGUARDED if unguarded else None)
         result = Result(
-            self._heartbeat, self._outputs, self._sensors, kind, milliseconds, self._overruns, warning
+            self._counts.heartbeat,
+            self._outputs,
+            self._sensors,
+            kind,
+            milliseconds,
+            self._counts.overruns,
+            warning,
         )
         if self._diversion is None:
             return result
         forecasts = self._diversion.forecasts(estimate, sample.inputs, belief)
         fresh = itertools.compress(self._names, self._witnesses.backed(trusted & judgement.prompt))
         watched = [name for name in fresh if self._outputs[name].status is Status.GOOD]
-        doubtful |= self._samples_lost > self._patience
+        doubtful |= self._counts.lost > self._patience
         divert = self._diversion.advise(forecasts, watched, doubtful=doubtful)
         return replace(result, forecasts=forecasts, divert=divert)
 
     def _restart_reason(self, *, warming_up: bool) -> str | None:
         """A wrong estimate would lock healthy sensors out for good, so it must give way to them."""
         flagged = self._judgement.flagged
-        if warming_up and flagged.any() and self._false_starts < _MOST_FALSE_STARTS:
-            self._false_starts += 1
+        if warming_up and flagged.any() and self._counts.false_starts < _MOST_FALSE_STARTS:
+            self._counts.false_starts += 1
             return "the first readings disagreed, so the estimate started again"
         outvoted = flagged.sum() >= max(_FEWEST_TO_OUTVOTE, len(flagged) // 2 + 1)
-        self._samples_outvoted = self._samples_outvoted + 1 if outvoted else 0
-        if self._samples_outvoted > self._patience:
+        self._counts.outvoted = self._counts.outvoted + 1 if outvoted else 0
+        if self._counts.outvoted > self._patience:
             return "most sensors disagreed with the estimate, so it started again; check the model"
         return None
 
     def _output(self, value: float, sigma: float, status: Status) -> Output:
-        if self._samples_lost > self._patience:
+        if self._counts.lost > self._patience:
             return _valueless(Status.LOST_TOO_LONG)
         if not math.isfinite(value + sigma):
             return _valueless(Status.UNDEFINED)
         return Output(
-            value, sigma, Status.LOST if self._samples_lost and status is not Status.HELD else status
+            value, sigma, Status.LOST if self._counts.lost and status is not Status.HELD else status
         )
 
     def _unestimated(self, warning: str | None) -> Result:
         """The result of a period in which no estimator ran or none succeeded."""
         if self._work is None and self._outputs:
-            self._samples_held += 1
+            self._counts.held += 1
         if not self._outputs:
             outputs = dict.fromkeys(self._names, _valueless(Status.WAITING))
-        elif self._samples_held > self._patience and self._samples_lost <= self._patience:
+        elif self._counts.held > self._patience and self._counts.lost <= self._patience:
             outputs = dict.fromkeys(self._names, _valueless(Status.HELD_TOO_LONG))
         else:
             outputs = {name: self._output(o.value, o.sigma, Status.HELD) for name, o in self._outputs.items()}
         status = Status.HELD if self._outputs else Status.WAITING
         sensors = {name: replace(health, status=status) for name, health in self._sensors.items()}
-        result = Result(self._heartbeat, outputs, sensors, NO_ESTIMATOR, 0.0, self._overruns, warning)
+        result = Result(
+            self._counts.heartbeat, outputs, sensors, NO_ESTIMATOR, 0.0, self._counts.overruns, warning
+        )
         if self._diversion is None:
             return result
         forecasts = self._diversion.unknown()

@@ -18,7 +18,8 @@ class Diversion:
         steps = _LOOKAHEAD_PERIODS if table.lookahead is None else site.periods(table.lookahead)
         self._forecaster = Forecaster(site.system, site.specifications, steps, compiler)
         self._risk, self._hold = table.risk, _HOLD_PERIODS if table.hold is None else site.periods(table.hold)
-        self._safe_for = 0
+        self.safe_for = 0
+        """How many samples in a row were safe."""
 
     def forecasts(self, estimate: Estimate, inputs: Array, belief: Belief | None) -> dict[str, Forecast]:
         return dict(zip(self._names, self._forecaster.forecast(estimate, inputs, belief), strict=True))
@@ -32,5 +33,5 @@ class Diversion:
             forecast.risk < self._risk * (1.0 if name in watched else _UNWATCHED_SHARE)
             for name, forecast in forecasts.items()
         )
-        self._safe_for = self._safe_for + 1 if safe else 0
-        return self._safe_for <= self._hold
+        self.safe_for = self.safe_for + 1 if safe else 0
+        return self.safe_for <= self._hold

@@ -7,12 +7,12 @@ from that hypothesis's estimate whenever the lead changes or they have strayed f
 import itertools
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from estimators.diagnosis.bank import Bank, Belief, Verdict
-from estimators.interface import Array, Estimate, Sample
+from estimators.interface import Array, Estimate, Sample, Saved
 from gateway.cycle.stepping import Request
 
 _STRAYED = 1.0  # standard deviations, in any state
@@ -59,6 +59,29 @@ class History:
         self._revised = 0
         self._doubts: list[Array] = []
         self._asked: list[Entry] = []
+
+    def save(self, *, past: bool) -> Saved:
+        """Without the `past`, which is much larger, a late reading finds no sample from before now."""
+        entries = [
+            {"sample": _parts(e.sample), "forced": e.forced, **_saved(e.before, e.belief, e.story)}
+            for e in (self._entries if past else ())
+        ]
+        return {
+            "entries": entries,
+            "strayed": self._strayed,
+            **_saved(self.estimate, self._belief, self._story),
+        }
+
+    def restore(self, saved: Saved) -> None:
+        def standing(part: Saved) -> tuple[Estimate, Belief | None, int]:
+            belief = self._bank.restored(part["belief"]) if self._bank and part["belief"] else None
+            return Estimate(**part["estimate"]), belief, part["story"]
+
+        self._entries.clear()
+        self._entries.extend(
+            Entry(Sample(**e["sample"]), *standing(e), e["forced"]) for e in saved["entries"]
+        )
+        (self.estimate, self._belief, self._story), self._strayed = standing(saved), saved["strayed"]
 
     def recall(self, lag: int) -> tuple[Sample, Estimate] | None:
         """The sample that many before the coming one, and its estimate, if it is still here."""
@@ -125,3 +148,11 @@ class History:
             if following and verdict:
                 following.before = verdict.after
         self._belief, self._story = belief, story
+
+
+def _saved(estimate: Estimate, belief: Belief | None, story: int) -> Saved:
+    return {"estimate": _parts(estimate), "belief": belief and belief.save(), "story": story}
+
+
+def _parts(record: Estimate | Sample) -> Saved:
+    return {field.name: getattr(record, field.name) for field in fields(record)}

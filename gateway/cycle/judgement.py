@@ -7,7 +7,7 @@ import numpy as np
 from estimators.diagnosis.bank import Bank, Belief
 from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor
 from estimators.diagnosis.upsets import UpsetMonitor
-from estimators.interface import Array, Mask, Sample
+from estimators.interface import Array, Mask, Sample, Saved
 from gateway.cycle.quality import Status
 from gateway.cycle.readings import Snapshot
 from gateway.cycle.readout import Readout
@@ -21,7 +21,7 @@ class Judgement:
     """From one start of the estimate to the next."""
 
     def __init__(self, site: Site) -> None:
-        settings = FlagSettings(**site.config.flags.model_dump())
+        self._settings = settings = FlagSettings(**site.config.flags.model_dump())
         self._monitors = {name: GrossErrorMonitor(settings) for name in site.config.sensors}
         self._fitted = np.zeros(len(self._monitors), dtype=bool)
         self._silent_for = np.zeros(len(self._monitors))
@@ -43,6 +43,26 @@ class Judgement:
     @property
     def upsets(self) -> dict[str, bool]:
         return {name: monitor.upset for name, monitor in self._upsets.items()}
+
+    def save(self) -> Saved:
+        return {
+            "monitors": {name: monitor.save() for name, monitor in self._monitors.items()},
+            "upsets": {name: monitor.save() for name, monitor in self._upsets.items()},
+            "fitted": self._fitted.copy(),
+            "silent_for": self._silent_for,
+        }
+
+    def restore(self, saved: Saved) -> None:
+        for name, monitor in self._monitors.items():
+            monitor.restore(saved["monitors"][name])
+        for name, upset in self._upsets.items():
+            upset.restore(saved["upsets"][name])
+        self._fitted, self._silent_for = saved["fitted"].copy(), saved["silent_for"]
+
+    def forget(self, sensor: int) -> None:
+        """It is out of service, and will come back with a clean record."""
+        self._monitors[list(self._monitors)[sensor]] = GrossErrorMonitor(self._settings)
+        self.distrust(sensor)
 
     def weigh(self, readout: Readout, sample: Sample, only: int | None = None) -> None:
         """Take in the residuals of a sample, or that of one late reading."""
@@ -68,11 +88,12 @@ class Judgement:
 
     def health(self, snapshot: Snapshot, corrections: Array) -> dict[str, SensorHealth]:
         current = (snapshot.standing | snapshot.faulty).tolist()
+        statuses = [Status.GOOD if known else Status.HELD for known in current]
+        for sensor in snapshot.out_of_service:
+            statuses[sensor] = Status.OUT_OF_SERVICE
         return {
-            name: SensorHealth(
-                monitor.flagged or faulty, monitor.bias + correction, Status.GOOD if known else Status.HELD
-            )
-            for (name, monitor), faulty, known, correction in zip(
-                self._monitors.items(), snapshot.faulty.tolist(), current, corrections.tolist(), strict=True
+            name: SensorHealth(monitor.flagged or faulty, monitor.bias + correction, status)
+            for (name, monitor), faulty, status, correction in zip(
+                self._monitors.items(), snapshot.faulty.tolist(), statuses, corrections.tolist(), strict=True
             )
         }

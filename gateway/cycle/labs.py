@@ -1,11 +1,10 @@
 """Lab results correct a sensor's bias: each is compared with what it read when the sample was taken."""
 
 import math
-from collections import deque
 
 import numpy as np
 
-from estimators.interface import Array
+from estimators.interface import Array, Saved
 from gateway.cycle.readings import LabResult, Snapshot
 from gateway.site.site import Site
 
@@ -16,27 +15,35 @@ _BELIEVED_WITHIN = 3.0  # standard deviations beyond the limit
 
 
 class _Record:
-    """One sensor's raw readings, summed in bins so that a day of them fits, and its bias."""
+    """One sensor's raw readings, summed in a ring of bins so that a day of them fits, and its bias."""
 
     def __init__(self, period: float) -> None:
         self._width = max(period, _MEMORY_SECONDS / _MOST_BINS)
-        self._bins: deque[tuple[int, float, int]] = deque(maxlen=math.ceil(_MEMORY_SECONDS / self._width) + 1)
+        self._bins = np.full((3, math.ceil(_MEMORY_SECONDS / self._width) + 1), np.nan)
+        """The rows are each bin's place in time, its total and its count."""
+        self.forget()
+
+    def forget(self) -> None:
         self.bias, self.variance, self.corrected_at = 0.0, math.inf, 0.0
 
+    def save(self) -> Saved:
+        correction = [self.bias, self.variance, self.corrected_at]
+        return {"bins": self._bins.copy(), "correction": correction}
+
+    def restore(self, saved: Saved) -> None:
+        self._bins[:] = saved["bins"]
+        self.bias, self.variance, self.corrected_at = saved["correction"]
+
     def add(self, time: float, value: float) -> None:
-        place, total, count = round(time / self._width), value, 1
-        if self._bins and self._bins[-1][0] == place:
-            _, earlier, counted = self._bins.pop()
-            total, count = total + earlier, count + counted
-        self._bins.append((place, total, count))
+        place = round(time / self._width)
+        found = self._bins[:, place % self._bins.shape[1]]
+        found[:] = (place, found[1] + value, found[2] + 1) if found[0] == place else (place, value, 1)
 
     def around(self, time: float, reach: float) -> tuple[float, int]:
         """The median reading, and how many there were."""
-        centre, places = time / self._width, max(reach / self._width, 1.0)
-        near = [(total / count, count) for place, total, count in self._bins if abs(place - centre) <= places]
-        if not near:
-            return math.nan, 0
-        return float(np.median([mean for mean, _ in near])), sum(count for _, count in near)
+        near = np.abs(self._bins[0] - time / self._width) <= max(reach / self._width, 1.0)
+        _, totals, counts = self._bins[:, near]
+        return (float(np.median(totals / counts)), int(counts.sum())) if near.any() else (math.nan, 0)
 
 
 class LabCorrections:
@@ -49,6 +56,26 @@ class LabCorrections:
         }
         self.biases: Array = np.zeros(len(self._names))
         """What is taken off each sensor's readings."""
+
+    def save(self) -> Saved:
+        return {self._names[sensor]: record.save() for sensor, record in self._records.items()}
+
+    def restore(self, saved: Saved) -> None:
+        """Those of the sensors that it has."""
+        for sensor, record in self._records.items():
+            if self._names[sensor] in saved:
+                record.restore(saved[self._names[sensor]])
+        self._gather()
+
+    def forget(self) -> None:
+        for record in self._records.values():
+            record.forget()
+        self._gather()
+
+    def _gather(self) -> None:
+        self.biases = np.zeros(len(self._names))
+        for sensor, record in self._records.items():
+            self.biases[sensor] = record.bias
 
     def observe(self, snapshot: Snapshot, now: float) -> str | None:
         """Returns a warning about a result that was not used."""
@@ -77,6 +104,5 @@ class LabCorrections:
         gain = variance / (variance + noise)
         record.bias = min(max(record.bias + gain * (seen - record.bias), -lab.limit), lab.limit)
         record.variance, record.corrected_at = gain * noise, taken
-        self.biases = self.biases.copy()
-        self.biases[index] = record.bias
+        self._gather()
         return None

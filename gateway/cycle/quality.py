@@ -17,6 +17,8 @@
 
 from enum import Enum
 
+_QUALITIES = {"G": "good", "U": "uncertain", "B": "bad"}
+
 
 class Status(Enum):
     """Each value is the name of the OPC UA status code."""
@@ -25,6 +27,7 @@ class Status(Enum):
     LOST_TOO_LONG = "BadNoCommunication"
     HELD_TOO_LONG = "BadDeviceFailure"
     UNDEFINED = "BadOutOfRange"
+    OUT_OF_SERVICE = "BadOutOfService"  # of a sensor, or of a tag that the site no longer has
     HELD = "UncertainLastUsableValue"
     LOST = "UncertainNoCommunicationLastUsableValue"
     UNBACKED = "UncertainSubNormal"
@@ -32,4 +35,4 @@ class Status(Enum):
 
     @property
     def quality(self) -> str:
-        return next(word for word in ("good", "uncertain", "bad") if self.value.lower().startswith(word))
+        return _QUALITIES[self.value[0]]

@@ -1,8 +1,9 @@
 """What the tags have delivered, and the snapshot that is taken of it once a period."""
 
 import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +50,10 @@ class Snapshot:
     late: tuple[LateReading, ...] = ()
     labs: tuple[LabResult, ...] = ()
     source_lost: bool = False
+    out_of_service: tuple[int, ...] = ()
+    """The sensors that an operator has taken out. They have no readings."""
+    reset: bool = False
+    """Whether an operator has asked for the estimate to start afresh."""
 
     @property
     def all_zero(self) -> bool:
@@ -73,24 +78,59 @@ class Readings:
             for name, table in config.sensors.items()
         }
         self._labs = {name: LabChannel(table.delay) for name, table in config.labs.items()}
+        self.out_of_service: Collection[str] = ()
         self._channels: dict[str, InputChannel | SensorChannel | LabChannel]
         self._channels = {**self._inputs, **self._sensors, **self._labs}
+        self._settings = {
+            name: (
+                table.model_dump(exclude={"sigma"}),
+                site.conversions.get(name),
+                config.period,
+                site.bad_after,
+            )
+            for name, table in site.tags.items()
+        }
 
     def update(self, name: str, value: float, time: float) -> None:
         """`value` is as the tag holds it."""
         if conversion := self._conversions.get(name):
             value = conversion.to_model(value)
-        self._channels[name].update(value, time)
+        if channel := self._channels.get(name):  # a source may outlast its tag by a moment
+            channel.update(value, time)
+
+    def adopt(self, previous: "Readings") -> None:
+        """Go on with each channel whose settings are unchanged, and so with what it has waiting."""
+        for name, settings in self._settings.items():
+            if previous._settings.get(name) == settings:
+                self._channels[name] = previous._channels[name]
+        groups: list[dict[str, Any]] = [self._inputs, self._sensors, self._labs]
+        for group in groups:
+            group.update({name: self._channels[name] for name in group})
+
+    @property
+    def lab_tags(self) -> dict[str, float]:
+        """The last result in each lab's tag, which the next connection will deliver again."""
+        return {name: channel.last for name, channel in self._labs.items()}
+
+    def pass_over(self, lab_tags: Mapping[str, float]) -> None:
+        for name in self._labs.keys() & lab_tags.keys():
+            self._labs[name].last = lab_tags[name]
+
+    def inputs(self) -> Array:
+        """NaN for each that is unusable."""
+        return np.array([channel.value if channel.known else math.nan for channel in self._inputs.values()])
 
     def unusable(self) -> list[str]:
         inputs = [name for name, channel in self._inputs.items() if not channel.known]
-        return inputs + [name for name, channel in self._sensors.items() if not channel.usable]
+        return inputs + [n for n, c in self._sensors.items() if not (c.usable or n in self.out_of_service)]
 
     def snapshot(self, time: float, *, source_lost: bool = False) -> Snapshot:
         inputs, sensors = self._inputs.values(), self._sensors.values()
         readings, ages, late = np.full(len(sensors), np.nan), np.zeros(len(sensors)), []
+        serving = np.array([name not in self.out_of_service for name in self._sensors])
         for index, channel in enumerate(sensors):
-            for number, (measured, value) in enumerate(reversed(channel.take(time))):
+            taken = channel.take(time)
+            for number, (measured, value) in enumerate(reversed(taken) if serving[index] else ()):
                 periods = (time - measured) / self._period + 1e-6
                 if number == 0 and periods < self._current:
                     readings[index], ages[index] = value, time - measured
@@ -102,8 +142,8 @@ class Readings:
             inputs_known=all(channel.known for channel in inputs),
             readings=readings,
             ages=ages,
-            standing=np.array([channel.standing for channel in sensors]),
-            faulty=np.array([channel.faulty for channel in sensors]),
+            standing=serving & [channel.standing for channel in sensors],
+            faulty=serving & [channel.faulty for channel in sensors],
             late=tuple(late),
             labs=tuple(
                 LabResult(name, value, time - taken)
@@ -111,4 +151,5 @@ class Readings:
                 for taken, value in channel.take()
             ),
             source_lost=source_lost,
+            out_of_service=tuple(np.flatnonzero(~serving).tolist()),
         )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from time import perf_counter
 
-from estimators.interface import Estimate, Estimator, Failure, Sample
+from estimators.interface import Estimate, Estimator, Failure, Sample, Saved
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,12 +15,15 @@ class Request:
     """The estimate before the first of them."""
     in_step: bool = False
     """Whether the estimator may go on from what it holds instead."""
+    save: bool = False
+    """Whether the reply should bring what the estimator then holds."""
 
 
 @dataclass(frozen=True, slots=True)
 class Reply:
     outcome: Estimate | Failure
     milliseconds: float = 0.0
+    saved: Saved | None = None
 
 
 def answer(estimator: Estimator, request: Request, earlier: list[Estimate] | None = None) -> Reply:
@@ -35,4 +38,5 @@ def answer(estimator: Estimator, request: Request, earlier: list[Estimate] | Non
             if earlier is not None:
                 earlier.append(outcome)
     outcome = estimator.step(newest)
-    return Reply(outcome, (perf_counter() - started) * 1e3)
+    milliseconds = (perf_counter() - started) * 1e3
+    return Reply(outcome, milliseconds, estimator.save() if request.save else None)

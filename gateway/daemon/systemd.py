@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import time
 
 _PERIODS_OF_GRACE = 3
 
@@ -18,6 +19,9 @@ class ServiceManager:
         if current.isdecimal() and 0 < int(current) < needed:
             self._send(f"WATCHDOG_USEC={needed}")
         self._send("READY=1")
+
+    def reloading(self) -> None:
+        self._send(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
 
     def feed_watchdog(self) -> None:
         self._send("WATCHDOG=1")

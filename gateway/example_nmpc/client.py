@@ -10,7 +10,7 @@ from asyncua import Client, Node, ua
 from estimators.models.expressions import suggestion
 from gateway.errors import BadInput, reason
 from gateway.example_nmpc.controller import Controller
-from gateway.opcua.publisher import NAMESPACE
+from gateway.server.publisher import NAMESPACE
 from gateway.simulator.server import SET_POINT_PREFIX
 from gateway.site.site import Site
 from gateway.site.values import is_loopback

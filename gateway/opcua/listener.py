@@ -7,7 +7,13 @@ from typing import Any
 
 from asyncua import Server, ua
 
-from gateway.errors import BadInput, reason
+from gateway.errors import cannot_listen
+
+SECURE_POLICIES = (
+    ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
+    ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
+    ua.SecurityPolicyType.Aes256Sha256RsaPss_SignAndEncrypt,
+)
 
 
 async def new_server(endpoint: str, name: str) -> Server:
@@ -27,10 +33,7 @@ async def listening(server: Server, where: str) -> AsyncIterator[None]:
     try:
         await server.start()
     except OSError as error:
-        raise BadInput(
-            f"{where}: cannot listen on {server.endpoint.geturl()} ({reason(error)}); "
-            "stop whatever uses that port, or choose another"
-        ) from None
+        raise cannot_listen(where, server.endpoint.geturl(), error) from None
     try:
         yield
     finally:

@@ -1,88 +1,34 @@
-"""One OPC UA server that tags are read from, connected again whenever it is lost."""
+"""One OPC UA server that tags are read from, or its standby, connected again whenever it is lost."""
 
 import asyncio
 import contextlib
+import functools
+import itertools
 import math
 import time
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import structlog
-from asyncua import Client, Node, ua
-from asyncua.common.subscription import DataChangeNotif, Subscription
+from asyncua import Client, ua
+from asyncua.common.subscription import Subscription
 
 from gateway.errors import reason
-from gateway.opcua.nodes import resolve
+from gateway.monitoring.health import SourceState
+from gateway.opcua.batches import Batches
+from gateway.opcua.connection import connected
+from gateway.opcua.link import HEARTBEAT, Link, Receiver, Timing
+from gateway.opcua.nodes import locate
 from gateway.opcua.source_clock import SourceClock
 from gateway.opcua.write_back import WriteBack
-from gateway.site.service_schema import SourceTable
+from gateway.site.site import Site
 
 _RECONNECT_SECONDS = 0.5
-_RETRY_TAGS_SECONDS = 1.0
-_CLOSE_SECONDS = 1.0
-_SESSION_MILLISECONDS = 30_000  # a PLC has few sessions, and an abandoned one counts until it expires
-_QUEUED_CHANGES = 10
-_UNCHANGED_AFTER = 2.0  # periods; an older first value is one that has not changed since
+_REVIEW_SECONDS = 1.0
 _CLOCK_SECONDS = 10.0
-
-Receiver = Callable[[str, float, float], None]
-"""Takes a tag's name, its value (NaN if unusable), and when it was measured on the monotonic clock."""
-
-
-@dataclass(frozen=True)
-class Timing:
-    """All in seconds of our own clock."""
-
-    period: float
-    latest: float
-    """How late a reading may be."""
-    labs: Collection[str]
-    has_inputs: bool
-
-
-@dataclass
-class _Link:
-    """The subscription of one connection, and the handler of its notifications."""
-
-    receive: Receiver
-    timing: Timing
-    clock: SourceClock
-    names: dict[ua.NodeId, list[str]]
-    ended: asyncio.Event
-    subscription: Subscription | None = None
-    silence_limit: float = 0.0
-    heard: set[str] = field(default_factory=set)
-
-    @property
-    def alive(self) -> bool:
-        heard = self.subscription and self.subscription.last_publish_at
-        return not self.ended.is_set() and bool(heard and time.monotonic() - heard < self.silence_limit)
-
-    def datachange_notification(self, node: Node, value: Any, data: DataChangeNotif) -> None:
-        if self.ended.is_set():
-            return
-        change, arrived = data.monitored_item.Value, time.monotonic()
-        good = change.StatusCode is None or change.StatusCode.is_good()
-        number = float(value) if good and isinstance(value, int | float) else math.nan
-        stamp = change.SourceTimestamp or change.ServerTimestamp
-        for name in self.names[node.nodeid]:
-            self.receive(name, number, self._measured(name, stamp.timestamp(), arrived) if stamp else arrived)
-
-    def _measured(self, name: str, stamped: float, arrived: float) -> float:
-        by_the_server = self.clock.by_the_server(stamped, arrived)
-        if name in self.timing.labs:
-            return by_the_server
-        measured = self.clock.measured(stamped, arrived)
-        # An analyser's every tag may be late. A PLC's readings must stay in step with its inputs.
-        if not self.timing.has_inputs and measured - by_the_server <= self.timing.latest:
-            measured = min(measured, by_the_server)
-        standing = name not in self.heard and arrived - measured > _UNCHANGED_AFTER * self.timing.period
-        self.heard.add(name)
-        return arrived if standing else measured
-
-    def status_change_notification(self, status: ua.StatusChangeNotification) -> None:
-        self.ended.set()
+_QUEUED_CHANGES = 10
+_NO_DATA = 1  # a ServiceLevel
 
 
 class Source:
@@ -92,89 +38,139 @@ class Source:
 
     def __init__(
         self,
+        site: Site,
         name: str,
-        table: SourceTable,
         nodes: Mapping[str, str],
         timing: Timing,
         receive: Receiver,
         write_back: WriteBack | None,
     ) -> None:
-        self._table, self._nodes, self._receive, self._write_back = table, nodes, receive, write_back
+        self._site, self._name, self._table = site, name, (table := site.config.sources[name])
+        self._tags, self._timing, self._receive, self._write_back = nodes, timing, receive, write_back
+        self._nodes = {**nodes, HEARTBEAT: table.heartbeat} if table.heartbeat else nodes
         self._interval = min(max(timing.period / 5, 0.005), 0.1, table.timeout / 4)
-        self._log = structlog.get_logger().bind(source=name, endpoint=table.endpoint)
-        self._timing = timing
-        self._link: _Link | None = None
-        self._complaint: str | None = None
+        self._endpoint = table.endpoint
+        self._link: Link | None = None
+        self._complaints: dict[str, str] = {}
+        self._missing: dict[str, str] = {}
+
+    @property
+    def state(self) -> SourceState:
+        alive = bool(self._link and self._link.alive)
+        complaint = (
+            None
+            if alive
+            else self._complaints.get(self._endpoint) or next(iter(self._complaints.values()), None)
+        )
+        return SourceState(alive, self._endpoint, alive and self._endpoint != self._table.endpoint, complaint)
 
     @property
     def lost(self) -> bool:
         """A source that is only written to, or only has lab results, cannot affect the estimate."""
-        return len(self._nodes) > len(self._timing.labs) and not (self._link and self._link.alive)
+        return len(self._tags) > len(self._timing.labs) and not (self._link and self._link.alive)
 
     async def run(self) -> None:
-        """Until cancelled."""
-        memory = max(self._table.timeout, 3 * self._timing.period)
-        while True:
-            client = Client(self._table.endpoint, self._table.timeout, watchdog_intervall=self._table.timeout)
-            client.name = client.description = "opcua-softsensor"
-            client.session_timeout = max(_SESSION_MILLISECONDS, int(3000 * self._table.timeout))
-            link = _Link(self._receive, self._timing, SourceClock(memory), {}, asyncio.Event())
+        """Until cancelled. It stays with whichever server works."""
+        table = self._table
+        for endpoint in itertools.cycle(filter(None, [table.endpoint, table.standby])):
+            self._endpoint, began = endpoint, time.monotonic()
+            link = Link(self._receive, self._timing, SourceClock(max(table.timeout, 3 * self._timing.period)))
             try:
-                await client.connect()
-                await self._serve(client, link)
+                async with connected(table, self._site, endpoint) as client:
+                    try:
+                        await self._serve(client, link)
+                    except Exception as error:
+                        self._complain(error)  # now, as closing may wait on a dead link
+                    finally:
+                        self._abandon(link)
             except Exception as error:  # whatever a server does, the remedy is a new connection
-                if reason(error) != self._complaint:
-                    self._complaint = reason(error)
-                    self._log.warning("source unavailable; trying again", reason=self._complaint)
-            finally:
-                self._abandon(link)
-                await _close(client)
-            await asyncio.sleep(_RECONNECT_SECONDS)
+                self._complain(error)
+            # A server that is shutting down may take one more connection, and then wait for it.
+            if not table.standby or time.monotonic() - began < _RECONNECT_SECONDS:
+                await asyncio.sleep(_RECONNECT_SECONDS)
 
-    def _abandon(self, link: _Link) -> None:
+    def _complain(self, error: Exception) -> None:
+        if self._complaints.get(self._endpoint) != reason(error):
+            self._complaints[self._endpoint] = reason(error)
+            self._log().warning("source unavailable; trying again", reason=reason(error))
+
+    def _log(self) -> Any:
+        return structlog.get_logger().bind(source=self._name, endpoint=self._endpoint)
+
+    def _abandon(self, link: Link) -> None:
         link.ended.set()
-        for name in self._nodes:
+        for name in self._tags:
             self._receive(name, math.nan, time.monotonic())
 
-    async def _serve(self, client: Client, link: _Link) -> None:
+    async def _serve(self, client: Client, link: Link) -> None:
+        namespaces = await client.get_namespace_array()
+        await self._review(client, namespaces)
         await self._read_clock(client, link)
         await self._subscribe(client, link)
-        missing = await self._monitor(client, link, dict.fromkeys(self._nodes, ""))
-        self._link, self._complaint = link, None
-        self._log.info("source connected")
-        writing = asyncio.create_task(self._write_back.run(client)) if self._write_back else None
+        batches = await Batches.within(client, "MaxMonitoredItemsPerCall")
+        await self._monitor(client, link, batches, list(self._nodes))
+        self._link, writing, announced = link, None, False
         try:
-            connected = retried = clocked = time.monotonic()
+            began = reviewed = clocked = time.monotonic()
             while not link.ended.is_set():
+                if link.has_beaten and not announced:
+                    self._complaints.pop(self._endpoint, None)
+                    self._log().info("source connected")
+                    announced, writing = (
+                        True,
+                        self._write_back and asyncio.create_task(self._write_back.run(client)),
+                    )
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(self._table.timeout / 10):
+                    async with asyncio.timeout(min(self._table.timeout / 10, 0.2)):
                         await link.ended.wait()
-                now = time.monotonic()
-                if not link.alive and not link.ended.is_set() and now - connected > link.silence_limit:
-                    raise TimeoutError(f"silent for {link.silence_limit:g} s")
+                self._check(link, (now := time.monotonic()) - began)
                 if writing and writing.done():
                     writing.result()
-                if missing and now - retried > _RETRY_TAGS_SECONDS:
-                    missing, retried = await self._monitor(client, link, missing), now
+                if now - reviewed > _REVIEW_SECONDS and not link.ended.is_set():
+                    await self._review(client, namespaces)
+                    await self._monitor(client, link, batches, list(self._missing))
+                    reviewed = now
                 if now - clocked > _CLOCK_SECONDS:
-                    clocked = now
                     await self._read_clock(client, link)
-            raise ConnectionError("the connection or its subscription ended")
+                    clocked = now
+            raise ConnectionError(link.why_ended)
         finally:
             if writing:
                 self._abandon(link)  # now, as the last write may wait on a dead link
                 writing.cancel()
                 await asyncio.gather(writing, return_exceptions=True)
 
-    async def _read_clock(self, client: Client, link: _Link) -> None:
+    def _check(self, link: Link, age: float) -> None:
+        if link.ended.is_set():
+            return
+        if not link.audible and age > link.silence_limit:
+            raise TimeoutError(f"silent for {link.silence_limit:g} s")
+        limit = self._timing.heartbeat_timeout or math.inf
+        if not link.beating and (link.has_beaten or age > limit):
+            raise TimeoutError(f"its heartbeat has not changed for {limit:g} s; is its program running?")
+
+    async def _review(self, client: Client, namespaces: list[str]) -> None:
+        """A download to a PLC can move its namespaces without ending our session."""
+        if (await client.get_namespace_array())[: len(namespaces)] != namespaces:
+            raise ConnectionError("its namespaces have moved, so all nodes are looked up again")
+        if self._table.standby:
+            with contextlib.suppress(ua.UaStatusCodeError, TypeError):
+                if (
+                    level := await client.get_node(ua.ObjectIds.Server_ServiceLevel).read_value()
+                ) <= _NO_DATA:
+                    raise ConnectionError(f"its ServiceLevel is {level}, so it has no data")
+
+    async def _read_clock(self, client: Client, link: Link) -> None:
         """Some servers move this tag only once a second, which makes a late reading seem less so."""
         if self._timing.labs or not self._timing.has_inputs:
-            stamp = (
-                await client.get_node(ua.ObjectIds.Server_ServerStatus_CurrentTime).read_value()
-            ).timestamp()
-            link.clock.note_server_time(stamp, time.monotonic())
+            stamp = None
+            with contextlib.suppress(ua.UaStatusCodeError):
+                stamp = await client.get_node(ua.ObjectIds.Server_ServerStatus_CurrentTime).read_value()
+            link.clock.note_server_time(
+                stamp.timestamp() if isinstance(stamp, datetime) else time.time(), time.monotonic()
+            )
 
-    async def _subscribe(self, client: Client, link: _Link) -> None:
+    async def _subscribe(self, client: Client, link: Link) -> None:
         """An unchanged value sends nothing, so only a short keep-alive tells quiet from dead."""
 
         def timing(interval: float) -> dict[str, Any]:
@@ -195,38 +191,32 @@ class Source:
         keep_alive = granted.RevisedPublishingInterval * granted.RevisedMaxKeepAliveCount / 1000
         link.silence_limit = max(self._table.timeout, 2 * keep_alive)
 
-    async def _monitor(self, client: Client, link: _Link, wanted: Mapping[str, str]) -> dict[str, str]:
-        """Subscribe to the tags. Takes and returns why each is missing, so that a reason is logged once."""
+    async def _monitor(self, client: Client, link: Link, batches: Batches, wanted: list[str]) -> None:
+        """Subscribe to these tags. Why each is still missing is logged once."""
         assert link.subscription is not None
-        namespaces, missing = await client.get_namespace_array(), {}
+        if not wanted:
+            return
+        found = await locate(client, [self._nodes[name] for name in wanted], self._table.namespace)
+        missing: dict[str, str] = {}
         fresh: dict[ua.NodeId, list[str]] = {}
         for name in wanted:
-            if node_id := resolve(self._nodes[name], self._table.namespace, namespaces):
-                fresh.setdefault(node_id, []).append(name)
+            if isinstance(node_id := found[self._nodes[name]], str):
+                missing[name] = node_id
             else:
-                missing[name] = f"the server has no namespace {self._table.namespace}, only {namespaces}"
-        for node_id, names in fresh.items():
-            link.names[node_id] = list(dict.fromkeys([*link.names.get(node_id, []), *names]))
-        if fresh:
-            outcomes = await link.subscription.subscribe_data_change(
-                [client.get_node(node_id) for node_id in fresh],
-                queuesize=_QUEUED_CHANGES,
-                sampling_interval=ua.Double(self._interval * 1000),
-            )
-            for names, outcome in zip(fresh.values(), outcomes, strict=True):
-                if isinstance(outcome, ua.StatusCode):
-                    missing |= dict.fromkeys(names, outcome.name)
+                fresh.setdefault(node_id, []).append(name)
+                link.names[node_id] = list(dict.fromkeys([*link.names.get(node_id, []), name]))
+        subscribe: Any = functools.partial(
+            link.subscription.subscribe_data_change,
+            queuesize=_QUEUED_CHANGES,
+            sampling_interval=ua.Double(self._interval * 1000),
+        )
+        outcomes: list[Any] = await batches.send(subscribe, [client.get_node(node_id) for node_id in fresh])
+        for names, outcome in zip(fresh.values(), outcomes, strict=True):
+            if isinstance(outcome, ua.StatusCode):
+                missing |= dict.fromkeys(names, outcome.name)
         for name, why in missing.items():
-            if why != wanted[name]:
-                self._log.warning("tag refused; check its node", tag=name, node=self._nodes[name], reason=why)
-        return missing
-
-
-async def _close(client: Client) -> None:
-    try:
-        # asyncua swallows a cancellation while it closes, so the limit must not rely on one.
-        closing = asyncio.create_task(client.disconnect())
-        await asyncio.wait([closing], timeout=_CLOSE_SECONDS)
-    finally:
-        client.disconnect_socket()
-        closing.cancel()
+            if why != self._missing.get(name):
+                self._log().warning(
+                    "tag refused; check its node", tag=name, node=self._nodes[name], reason=why
+                )
+        self._missing = missing

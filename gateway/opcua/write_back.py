@@ -15,7 +15,8 @@ from asyncua import Client, ua
 
 from gateway.cycle.quality import Status
 from gateway.cycle.result import Result
-from gateway.opcua.nodes import resolve
+from gateway.opcua.batches import Batches
+from gateway.opcua.nodes import locate
 from gateway.site.conversion import Conversion
 from gateway.site.site import Site
 
@@ -49,6 +50,7 @@ class WriteBack:
         self._conversions = site.write_conversions
         self._latest: asyncio.Queue[Result] = asyncio.Queue(maxsize=1)
         self._client: Client | None = None
+        self._batches = Batches(1)
         self._targets: dict[str, tuple[ua.NodeId, ua.VariantType]] = {}
         self._complaints: dict[str, str] = {}
 
@@ -61,6 +63,7 @@ class WriteBack:
     async def run(self, client: Client) -> None:
         """Write over this connection until cancelled, and then withdraw the validity if it still works."""
         self._client, self._targets = client, {}
+        self._batches = await Batches.within(client, "MaxNodesPerWrite")
         nodes, looked = self._nodes, -_RETRY_SECONDS
         try:
             while True:
@@ -93,7 +96,8 @@ class WriteBack:
 
     async def _write(self, values: Mapping[str, float]) -> bool:
         """Whether the PLC accepted every value."""
-        assert self._client is not None
+        client = self._client
+        assert client is not None
         requests = {}
         for node, value in values.items():
             if node in self._targets:
@@ -105,22 +109,22 @@ class WriteBack:
                     requests[node] = ua.WriteValue(node_id, ua.AttributeIds.Value, Value=bare)
         if not requests:
             return not values
-        try:
-            statuses = await self._client.uaclient.write(ua.WriteParameters(list(requests.values())))
-        except ua.UaStatusCodeError as error:
-            statuses = [ua.StatusCode(error.code)] * len(requests)
+        statuses = await self._batches.send(
+            lambda batch: client.uaclient.write(ua.WriteParameters(batch)), list(requests.values())
+        )
         for node, status in zip(requests, statuses, strict=True):
             if not status.is_good():
+                if status.name in ("BadNodeIdUnknown", "BadTypeMismatch"):  # a download has changed it
+                    del self._targets[node]
                 self._complain(node, status.name)
             elif self._complaints.pop(node, None):
                 log.info("write-back works again", node=node)
         return len(requests) == len(values) and all(status.is_good() for status in statuses)
 
     async def _look_up(self, client: Client, nodes: list[str]) -> None:
-        namespaces = await client.get_namespace_array()
-        for node in nodes:
-            if (node_id := resolve(node, self._namespace, namespaces)) is None:
-                self._complain(node, f"the server has no namespace {self._namespace}")
+        for node, node_id in (await locate(client, nodes, self._namespace)).items():
+            if isinstance(node_id, str):
+                self._complain(node, node_id)
                 continue
             try:
                 self._targets[node] = (

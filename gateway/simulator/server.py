@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,14 +14,17 @@ from asyncua import Server, ua
 
 from gateway.errors import BadInput
 from gateway.historian.recording import Row
-from gateway.opcua.listener import data_value, listening, new_server
+from gateway.opcua.listener import SECURE_POLICIES, data_value, listening, new_server
 from gateway.opcua.nodes import resolve
+from gateway.security.certificates import load_identity
 from gateway.simulator.plant import Plant, truth_columns
+from gateway.site.service_schema import SourceTable
 from gateway.site.site import Site
-from gateway.site.values import is_loopback
+from gateway.site.values import browse_path, is_loopback, node_id_parts
 
 TIME_TAG = "Simulation.Time"
 SET_POINT_PREFIX = "SetPoint."
+_HEARTBEAT_SECONDS = 0.05
 
 log = structlog.get_logger()
 
@@ -47,6 +51,7 @@ class PlantServer:
         """Each with the value that we last gave it, so that a client's write can be told."""
         self._servers: dict[str, Server] = {}
         self._tags: dict[str, _Tag] = {}
+        self._heartbeats: list[_Tag] = []
         for name, source in site.config.sources.items():
             if not is_loopback(source.endpoint):
                 raise BadInput(
@@ -68,6 +73,8 @@ class PlantServer:
             loop, period = asyncio.get_running_loop(), self._site.config.period
             started, read_at = loop.time(), dict.fromkeys(self._site.config.sensors, 0.0)
             due_within = {name: table.interval or period for name, table in self._site.config.sensors.items()}
+            beating = asyncio.create_task(self._beat())
+            stack.callback(beating.cancel)
             for row in rows:
                 due = started + row.time / speed
                 await asyncio.sleep(max(0.0, due - loop.time()))
@@ -82,6 +89,12 @@ class PlantServer:
                 await self._follow_set_points()
             await asyncio.sleep(period / speed)  # lets the last row be sampled
             log.info("the recording has ended")
+
+    async def _beat(self) -> None:
+        for count in itertools.count() if self._heartbeats else ():
+            for tag in self._heartbeats:
+                await tag.write(float(count), None)
+            await asyncio.sleep(_HEARTBEAT_SECONDS)
 
     async def _follow_set_points(self) -> None:
         if self._plant is None:
@@ -103,6 +116,9 @@ class PlantServer:
         for tag in self._tags.values():
             await tag.write(math.nan, None, "BadWaitingForInitialData")
 
+        for name, source in site.config.sources.items():
+            if source.heartbeat:
+                self._heartbeats.append(await self._tag(name, source.heartbeat, "Heartbeat"))
         for name, value in self._plant.inputs.items() if self._plant else ():
             tag = await self._tag(None, f"s={SET_POINT_PREFIX}{name}", SET_POINT_PREFIX + name)
             await tag.server.get_node(tag.node_id).set_writable()
@@ -114,7 +130,7 @@ class PlantServer:
             tag = await self._tag(
                 write_back.source,
                 node,
-                node.partition("=")[2],
+                node.rpartition("=")[2],
                 boolean=node in (write_back.valid, site.config.divert.write),
             )
             await tag.server.get_node(tag.node_id).set_writable()
@@ -122,14 +138,34 @@ class PlantServer:
     async def _tag(self, source_name: str | None, node: str, name: str, *, boolean: bool = False) -> _Tag:
         source = self._site.config.sources[self._site.source_name(source_name)]
         if source.endpoint not in self._servers:
-            self._servers[source.endpoint] = await new_server(source.endpoint, "Simulated plant")
+            self._servers[source.endpoint] = await self._new_server(source)
         server = self._servers[source.endpoint]
-        index = await server.register_namespace(source.namespace)
+        index, parent = await server.register_namespace(source.namespace), server.nodes.objects
+        if steps := browse_path(node):
+            for depth, step in enumerate(steps[:-1], start=1):
+                folder = ua.NodeId(ua.String(f"/{'/'.join(steps[:depth])}/"), ua.Int16(index))
+                with contextlib.suppress(ua.uaerrors.BadNodeIdExists):
+                    await parent.add_folder(folder, ua.QualifiedName(step, index))
+                parent = server.get_node(folder)
+            name, node = steps[-1], f"s={node}"
+        elif isinstance(uri := node_id_parts(node)[0], str):
+            await server.register_namespace(uri)
         node_id = resolve(node, source.namespace, await server.get_namespace_array())
         assert node_id is not None
         tag = _Tag(server, node_id, ua.VariantType.Boolean if boolean else ua.VariantType.Double)
         with contextlib.suppress(ua.uaerrors.BadNodeIdExists):  # two variables may read one node
-            await server.nodes.objects.add_variable(
+            await parent.add_variable(
                 node_id, ua.QualifiedName(name, index), ua.get_default_value(tag.kind), tag.kind
             )
         return tag
+
+    async def _new_server(self, source: SourceTable) -> Server:
+        """With security it shows the site's own certificate, which the daemon trusts, and admits anyone."""
+        server = await new_server(source.endpoint, "Simulated plant")
+        if source.security == "sign_and_encrypt":
+            identity = load_identity(self._site)
+            server.iserver.certificate, server.iserver.private_key = identity
+            await server.set_application_uri(identity.uri)
+            server.set_security_policy(list(SECURE_POLICIES))
+            server.set_identity_tokens([ua.AnonymousIdentityToken, ua.UserNameIdentityToken])
+        return server

@@ -13,7 +13,12 @@ from pydantic import AfterValidator, BeforeValidator, Field
 _SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _DURATION = re.compile(r"\s*([0-9]+\.?[0-9]*|\.[0-9]+)\s*(ms|s|min|h|d)\s*")
 _LONGEST_DURATION = 366 * 86400.0
-_NODE_ID = re.compile(r"(?:ns=(?P<index>[0-9]{1,5});)?(?P<kind>[sigb])=(?P<identifier>.{1,4096})")
+_LONGEST_NODE, _DEEPEST_PATH = 4096, 32
+_NODE_ID = re.compile(
+    r"(?:ns=(?P<index>[0-9]{1,5});|nsu=(?P<uri>[^;]{1,1000});)?(?P<kind>[sigb])=(?P<identifier>.{1,4096})"
+)
+_STEP = r"/(?:[^/&]|&.)+"
+_PATH = re.compile(f"(?:{_STEP})+")
 
 
 def seconds(value: Any) -> float:
@@ -62,6 +67,13 @@ def _listen_address(text: str) -> str:
 
 
 def _node_id(text: str) -> str:
+    if text.startswith("/"):
+        if not _PATH.fullmatch(text) or len(text) > _LONGEST_NODE or len(browse_path(text)) > _DEEPEST_PATH:
+            raise ValueError(
+                f'is not a browse path; write up to {_DEEPEST_PATH} names like "/PLC_1/Tags/Weight", '
+                "with &/ for a slash in a name and && for an ampersand"
+            )
+        return text
     match = _NODE_ID.fullmatch(text)
     try:
         if match is None or int(match["index"] or 0) > 0xFFFF:
@@ -75,16 +87,24 @@ def _node_id(text: str) -> str:
             b64decode(identifier, validate=True)
     except ValueError:
         raise ValueError(
-            'is not a node id; write "s=Tag.Name" or "i=1234", and give the URI as the source\'s `namespace`'
+            'is not a node id; write "s=Tag.Name", "i=1234", "nsu=urn:plc;s=Tag.Name", '
+            'or a browse path such as "/PLC_1/Tags/Weight"'
         ) from None
     return text
 
 
-def node_id_parts(text: str) -> tuple[int | None, str, str]:
-    """A valid node id's namespace index if it states one, its kind (s, i, g or b) and its identifier."""
+def browse_path(text: str) -> list[str]:
+    """The names along a valid node's path from Objects, or none if it is given by its id."""
+    steps = re.findall(_STEP, text) if text.startswith("/") else []
+    return [re.sub("&(.)", r"\1", step[1:]) for step in steps]
+
+
+def node_id_parts(text: str) -> tuple[int | str | None, str, str]:
+    """A valid id's namespace index or URI if it states one, its kind (s, i, g or b) and its identifier."""
     match = _NODE_ID.fullmatch(text)
     assert match is not None
-    return (int(match["index"]) if match["index"] else None), match["kind"], match["identifier"]
+    uri = match["uri"] and re.sub("(?i)%(3B|25)", lambda escape: chr(int(escape[1], 16)), match["uri"])
+    return (int(match["index"]) if match["index"] else uri), match["kind"], match["identifier"]
 
 
 def _name(text: str) -> str:

@@ -39,6 +39,14 @@ class SolverWorker:
         self._backoff = 0.0
         self.launched = asyncio.Event()
         self.ready = asyncio.Event()
+        self._tried = asyncio.Event()
+
+    async def starts_within(self, seconds: float) -> bool:
+        """Whether the first process comes up."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._tried.wait()
+        return self.ready.is_set()
 
     async def supervise(self) -> None:
         """Run until cancelled, replacing the process whenever it ends or hangs."""
@@ -50,6 +58,7 @@ class SolverWorker:
             except (EOFError, OSError) as error:
                 why = "it exited" if isinstance(error, EOFError | ConnectionError) else reason(error)
                 log.warning("solver ended; replacing it", reason=why)
+            self._tried.set()
             await asyncio.sleep(self._backoff)
             self._backoff = min(2 * self._backoff + 0.25, _LONGEST_BACKOFF_SECONDS)
 
@@ -113,6 +122,7 @@ class SolverWorker:
         async with asyncio.timeout(None) as alarm:
             self._writer, self._hang_alarm, self._anchored = writer, alarm, False
             self.ready.set()
+            self._tried.set()
             while True:
                 reply = await _receive(reader)
                 if not alarm.expired():

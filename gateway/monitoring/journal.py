@@ -5,10 +5,11 @@ from typing import Any
 
 import structlog
 
-from gateway.cycle.result import Result
+from gateway.monitoring.health import Bulletin
 
 _QUIET_SECONDS = 2.0  # per topic; a change in this time is logged afterwards, if it still holds
 _REMINDER_SECONDS = 60.0
+_DAY = 86_400.0
 
 log = structlog.get_logger()
 
@@ -17,7 +18,9 @@ class Journal:
     def __init__(self) -> None:
         self._logged: dict[str, tuple[object, float]] = {}
 
-    def record(self, result: Result, unusable: list[str], now: float) -> None:
+    def record(self, bulletin: Bulletin, now: float) -> None:
+        result, unusable = bulletin.result, bulletin.unusable
+        self._record_service(bulletin, now)
         status: dict[str, Any] = {"estimator": result.estimator, "overruns": result.overruns}
         if self._changed("estimator", result.warning, now):
             if result.warning:
@@ -45,9 +48,16 @@ class Journal:
         if result.remark and self._changed("remark", (result.remark, now // _REMINDER_SECONDS), now):
             log.warning("data not used", reason=result.remark)
 
-    def skipped(self, periods: int, now: float) -> None:
-        if self._changed("skipped", now, now):
-            log.warning("periods passed without a cycle; the machine is overloaded", periods=periods)
+    def _record_service(self, bulletin: Bulletin, now: float) -> None:
+        if bulletin.skipped and self._changed("skipped", now, now):
+            log.warning("periods passed without a cycle; the machine is overloaded", periods=bulletin.skipped)
+        if self._changed("store", bulletin.store_fault, now):
+            if bulletin.store_fault:
+                log.error("store fault; estimating without storing", reason=bulletin.store_fault)
+            else:
+                log.info("store works again")
+        if bulletin.expiring and self._changed("certificates", (bulletin.expiring, now // _DAY), now):
+            log.warning("certificate expires; renew it", reason="; ".join(bulletin.expiring))
 
     def _changed(self, topic: str, state: object, now: float) -> bool:
         """A false state is the normal one, and needs no line at the start."""

@@ -1,0 +1,28 @@
+"""A result as the cells of a row."""
+
+from gateway.cycle.result import Result
+from gateway.historian.writing import cell
+
+_FORECAST_COLUMNS = ("predicted", "predicted.sigma", "out_of_spec")
+
+
+def result_columns(result: Result) -> dict[str, str]:
+    columns = {}
+    for name, output in result.outputs.items():
+        columns[name], columns[f"{name}.sigma"] = cell(output.value), cell(output.sigma)
+        columns[f"{name}.quality"] = output.status.quality
+    for name, sensor in result.sensors.items():
+        columns[f"{name}.gross_error"], columns[f"{name}.bias"] = (
+            str(int(sensor.gross_error)),
+            cell(sensor.bias),
+        )
+    if result.upsets:
+        columns |= {f"{name}.upset": str(int(upset)) for name, upset in result.upsets.items()}
+        columns["upset"] = result.upset_names
+    for name, forecast in result.forecasts.items():
+        columns |= {
+            f"{name}.{part}": cell(value) for part, value in zip(_FORECAST_COLUMNS, forecast, strict=True)
+        }
+    if result.divert is not None:
+        columns["divert"] = str(int(result.divert))
+    return columns | {"estimator": result.estimator, "solve_ms": f"{result.solve_ms:.4f}"}

@@ -1,0 +1,1 @@
+"""One SQLite file: samples and results, checkpoints, and the audit trail."""

@@ -1,0 +1,69 @@
+"""What a starting daemon reads from the store."""
+
+import contextlib
+import json
+import sqlite3
+from dataclasses import dataclass, field
+from typing import Any
+
+import structlog
+
+from estimators.interface import Saved
+from gateway.errors import reason
+from gateway.store import audit, database, states
+from gateway.store.writer import Writer
+
+log = structlog.get_logger()
+
+
+@dataclass
+class Recollection:
+    settings: dict[str, Any] = field(default_factory=dict)
+    """What operators have chosen."""
+    configuration: dict[str, Any] = field(default_factory=dict)
+    """The one that was last in force."""
+    last_entry: int = 0
+    checkpoint: Saved | None = None
+    unreadable: str | None = None
+    """What is wrong with the checkpoint, if there is one that cannot be read."""
+    actions: list[audit.Entry] = field(default_factory=list)
+    """The audit entries that the checkpoint knows nothing of."""
+    damaged_file: str | None = None
+    """The name under which the previous store was set aside."""
+
+
+def recollect(writer: Writer) -> Recollection:
+    """Whatever cannot be read is done without, as the recorder raises the alarm."""
+    try:
+        return _read(writer.connection())
+    except (sqlite3.Error, OSError) as error:
+        with contextlib.suppress(sqlite3.Error, OSError):
+            if isinstance(error, sqlite3.Error) and database.is_damage(error):
+                kept = writer.set_aside_file()
+                log.warning(
+                    "store is damaged; set aside, and a new one begun", reason=reason(error), file=str(kept)
+                )
+                return Recollection(damaged_file=kept.name)
+            with contextlib.closing(database.open_for_reading(writer.path)) as connection:
+                return _read(connection)
+    return Recollection()
+
+
+def _read(connection: sqlite3.Connection) -> Recollection:
+    found = Recollection()
+    last = connection.execute(
+        "SELECT number, text FROM audit LEFT JOIN configurations c ON c.hash = configuration "
+        "ORDER BY number DESC LIMIT 1"
+    ).fetchone()
+    with contextlib.suppress(TypeError, ValueError):  # `audit verify` reports what was tampered with
+        found.settings = dict(database.setting(connection, "operators") or {})
+        found.last_entry = last[0]
+        found.configuration = dict(json.loads(last[1]))
+    if row := connection.execute("SELECT state FROM checkpoints WHERE name = 'current'").fetchone():
+        try:
+            found.checkpoint = states.decode(row[0])
+        except states.Unreadable as error:
+            found.unreadable = str(error)
+        else:
+            found.actions = list(audit.entries(connection, found.checkpoint.get("last_entry", 0)))
+    return found

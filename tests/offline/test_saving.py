@@ -1,0 +1,140 @@
+"""A cycle that is saved and restored, and the bytes in which the store keeps it."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from estimators.interface import Failure
+from gateway.cycle.cycle import Cycle
+from gateway.cycle.quality import Status
+from gateway.cycle.readings import LabResult, Readings
+from gateway.cycle.stepping import Reply, answer
+from gateway.historian.replay import snapshots
+from gateway.site.fingerprints import estimate_layout, numerics
+from gateway.site.site import load_site
+from gateway.store import records, states
+from tests.support import FEEDER_BLENDER, WANDER, simulated
+
+LAB = "labs.assay={node='s=assay', corrects='C_B1_out', sigma=0.0005, limit=0.01}"
+NIR = "C_B1_out"
+EVENTFUL = [
+    {"kind": "late", "sensor": NIR, "at": 20, "by": 3, "out_of_order": True},
+    {"kind": "assay", "lab": "assay", "at": 10, "takes": 15},
+    {"kind": "upset", "parameter": "feed_factor_F1", "at": 35, "factor": 0.7},
+    {"kind": "assay", "lab": "assay", "at": 30, "takes": 35},
+    {"kind": "refill", "hopper": "M_F2", "at": 55},
+]
+
+
+@pytest.fixture(scope="module")
+def line():
+    return load_site(FEEDER_BLENDER, [LAB])
+
+
+def run(cycle, primary, taken, late=()):
+    results = []
+    for step, snapshot in enumerate(taken):
+        request = cycle.begin(snapshot)
+        reply = Reply(Failure("late")) if step in late else answer(primary, request)
+        results.append(replace(cycle.finish(reply), solve_ms=0.0))
+    return results
+
+
+def started(site, samples, events=()):
+    rows = simulated(site, samples, events, wander=WANDER, seed=4)
+    return Cycle(site, site.compiler), site.primary()(), [s for _, s in snapshots(site, rows)], rows
+
+
+def test_a_restored_cycle_goes_on_to_the_last_bit_from_stored_samples(line):
+    cycle, primary, taken, _ = started(line, 80, EVENTFUL)
+    run(cycle, primary, taken[:58])
+    blob = states.encode({"cycle": cycle.save(past=True), "primary": primary.save()})
+    expected = run(cycle, primary, taken[58:], late={5, 6})
+    assert any(result.upsets["feed_factor_F1"] for result in expected)
+    assert all(any(getattr(s, part) for s in taken[58:]) for part in ("late", "labs"))
+
+    saved, cycle, primary = states.decode(blob), Cycle(line, line.compiler), line.primary()()
+    cycle.restore(saved["cycle"], primary_in_step=True)
+    primary.restore(saved["primary"])
+    stored = [records.unpack_given(records.pack_given(records.Given(s, True))).snapshot for s in taken[58:]]
+    assert run(cycle, primary, stored, late={5, 6}) == expected
+    layout = records.describe(line).layout
+    assert [records.unpack_result(records.pack_result(result), layout) for result in expected] == expected
+
+
+@pytest.mark.parametrize("gap", [3, 100])
+def test_a_restart_during_a_drift_keeps_what_was_learned(line, gap):
+    drift = {"kind": "drift", "sensor": NIR, "at": 70, "size": 0.02, "ramp": 10}
+    cycle, primary, taken, rows = started(line, 125 + gap, [drift])
+    before = run(cycle, primary, taken[:100])[-1]
+    resumed = Cycle(line, line.compiler)
+    resumed.restore(states.decode(states.encode(cycle.save(past=False))))
+    list(resumed.bridge(gap, taken[100 + gap].inputs))
+    results = run(resumed, primary, taken[100 + gap :])
+    assert results[0].heartbeat == 1
+    for result, row in zip(results, rows[100 + gap :], strict=True):
+        error = abs(result.outputs[NIR].value - row.values[f"true.{NIR}"])
+        assert error < (0.001 if gap == 3 else 3 * result.outputs[NIR].sigma)
+        assert result.outputs[NIR].status is not Status.GOOD
+    assert error < 0.003
+    learned = before.outputs["feed_factor_F1"]
+    assert results[0].outputs["feed_factor_F1"].value == pytest.approx(learned.value, abs=learned.sigma)
+    assert results[0].divert == (gap == 100)
+    assert [name for name, sensor in results[-1].sensors.items() if sensor.gross_error] == [NIR]
+
+
+def test_a_reset_forgets_the_estimate_and_a_labs_correction(line):
+    cycle, primary, taken, _ = started(line, 40)
+    taken[15] = replace(taken[15], labs=(LabResult("assay", 0.096, 5.0),))
+    taken[30] = replace(taken[30], reset=True)
+    results = run(cycle, primary, taken)
+    assert results[29].sensors[NIR].bias > 0.002
+    afresh = run(Cycle(line, line.compiler), primary, taken[30:])
+    assert [result.outputs for result in results[30:]] == [result.outputs for result in afresh]
+    assert results[30].outputs[NIR].status is Status.UNBACKED
+
+
+def test_a_sensor_out_of_service_has_no_say_and_comes_back_unflagged(line):
+    cycle, primary, _, rows = started(line, 45)
+    readings, results = Readings(line, subscribed=False), []
+    for step, row in enumerate(rows):
+        readings.out_of_service = [NIR] if 25 <= step < 40 else []
+        for name in line.tags.keys() & row.values.keys():
+            readings.update(name, row.values[name] + 0.3 * (name == NIR and 20 <= step < 40), row.time)
+        results += run(cycle, primary, [readings.snapshot(row.time)])
+    assert results[24].sensors[NIR].gross_error
+    assert {result.sensors[NIR].status for result in results[25:40]} == {Status.OUT_OF_SERVICE}
+    assert {result.outputs[NIR].status for result in results[25:40]} == {Status.UNBACKED}
+    assert results[39].outputs[NIR].value == pytest.approx(0.1, abs=0.003)
+    assert not any(result.sensors[NIR].gross_error for result in results[40:])
+    assert results[-1].outputs[NIR].status is Status.GOOD
+
+
+@pytest.mark.parametrize(
+    ("change", "same_numbers", "same_layout"),
+    [
+        ("server.endpoint=opc.tcp://127.0.0.1:5000", True, True),
+        ("sensors.M_F1.sigma=0.001", False, True),
+        ("model.parameters.feed_factor_F1.noise=0.001", False, True),
+        ("model.states.M_B1_1.noise=0.001", False, True),
+        ("model.feeders.F1.concentration=0.9", False, False),
+        ("sensors.M_F1.may_shift=false", False, False),
+        ("period=2s", False, False),
+    ],
+)
+def test_fingerprints_change_with_what_matters_to_them(line, change, same_numbers, same_layout):
+    changed = load_site(FEEDER_BLENDER, [LAB, change])
+    assert (numerics(changed) == numerics(line)) == same_numbers
+    assert (estimate_layout(changed) == estimate_layout(line)) == same_layout
+
+
+def test_a_damaged_state_is_never_read_as_another():
+    blob = states.encode({"a": np.arange(50.0), "b": [math.inf, None, np.array([True])]})
+    assert states.decode(blob)["b"][0] == math.inf
+    flipped = [blob[:n] + bytes([blob[n] ^ 0x10]) + blob[n + 1 :] for n in range(0, len(blob), 3)]
+    for damaged in [b"", blob[:-1], blob[: len(blob) // 2], *flipped]:
+        with contextlib.suppress(states.Unreadable):  # a few bits of a compressed stream mean nothing
+            assert states.encode(states.decode(damaged)) == blob
