@@ -110,7 +110,7 @@ class PlantServer:
         site, variables = self._site, self._site.system.model.variables
         for name, table in site.tags.items():
             boolean = name in site.config.inputs and variables[name].boolean
-            self._tags[name] = await self._tag(table.source, table.node, name, boolean=boolean)
+            self._tags[name] = await self._tag(table.source, table.node or f"s={name}", name, boolean=boolean)
         for name in self._extras:
             self._tags[name] = await self._tag(None, f"s={name}", name)
         for tag in self._tags.values():

@@ -103,8 +103,10 @@ class SensorTable(InputTable):
 
 
 class LabTable(TagTable):
-    """A tag with [lab results](readings.md#lab-results)."""
+    """[Lab results](readings.md#lab-results), from a tag or from an operator."""
 
+    node: NodeId = ""
+    """As for a sensor. Default: none; results are only [entered](operators.md#methods)."""
     corrects: Name
     """The sensor whose bias it corrects."""
     sigma: Annotated[Positive, Field(ge=1e-100)]

@@ -100,9 +100,12 @@ def browse_path(text: str) -> list[str]:
 
 
 def node_id_parts(text: str) -> tuple[int | str | None, str, str]:
-    """A valid id's namespace index or URI if it states one, its kind (s, i, g or b) and its identifier."""
-    match = _NODE_ID.fullmatch(text)
-    assert match is not None
+    """A node's namespace index or URI if it states one, its kind (s, i, g or b) and its identifier.
+
+    A browse path has no kind, and its last name stands for the identifier.
+    """
+    if (match := _NODE_ID.fullmatch(text)) is None:
+        return None, "", "".join(browse_path(text)[-1:])
     uri = match["uri"] and re.sub("(?i)%(3B|25)", lambda escape: chr(int(escape[1], 16)), match["uri"])
     return (int(match["index"]) if match["index"] else uri), match["kind"], match["identifier"]
 

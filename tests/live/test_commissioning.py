@@ -97,11 +97,11 @@ async def test_browse_lists_each_tag_once_with_its_type_and_value(plc, capsys):
 async def test_each_listed_node_can_be_pasted_into_a_site(plc, capsys):
     overrides = [f"sources.plc.endpoint={plc}"]
     rows, _ = await listed(capsys, str(HEATER_BOARD), "plc", overrides, EVERYTHING._replace(match="/ODD"))
-    assert rows.pop("/Line/Odd/odd5")[0] == '"nsu=urn:other;s=Far"'
+    assert rows["/Line/Odd/odd5"][0] == '"nsu=urn:other;s=Far"'
     pasted = [f"sensors.{path[-4:]}={{node={row[0]}, sigma=1, measures='T1'}}" for path, row in rows.items()]
     found = await check_connections(site_on(plc, *pasted))
     assert re.findall(r"sensors.odd(\d).node +ok, Double (\d)", "\n".join(found.lines)) == [
-        (str(number), str(number)) for number in range(5)
+        (str(number), str(number)) for number in range(6)
     ]
 
 

@@ -51,7 +51,7 @@ async def test_the_tags_are_browsable_analog_items_that_nobody_can_write(rig):
     with pytest.raises(ua.UaStatusCodeError, match="BadIdentityToken"):
         await admin.connect()
     listeners = [c for c in psutil.Process(daemon.process.pid).net_connections() if c.status == "LISTEN"]
-    assert [listener.laddr.ip for listener in listeners] == ["127.0.0.1"]
+    assert {listener.laddr.ip for listener in listeners} == {"127.0.0.1"}
 
 
 @pytest.mark.parametrize(
