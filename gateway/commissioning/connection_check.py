@@ -64,9 +64,8 @@ def _needs(site: Site, source: str) -> Iterator[_Need]:
     config = site.config
     for section in ("inputs", "sensors", "labs"):
         for name, table in getattr(config, section).items():
-            if site.source_name(table.source) == source:
-                if table.node:
-                    yield _Need(f"{section}.{name}.node", table.node, _Use.READ, name)
+            if table.node and site.source_name(table.source) == source:
+                yield _Need(f"{section}.{name}.node", table.node, _Use.READ, name)
     if heartbeat := config.sources[source].heartbeat:
         yield _Need(f"sources.{source}.heartbeat", heartbeat, _Use.WATCHED)
     if site.write_nodes and site.source_name(config.write_back.source) == source:
