@@ -1,0 +1,1 @@
+"""Fits a model's constants and its sensors' noise to recorded runs."""

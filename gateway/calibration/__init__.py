@@ -1,0 +1,1 @@
+"""`calibrate`: from a site and recorded runs to a better site file."""
