@@ -124,7 +124,8 @@ def measure(title: str, case: Case, seeds: int) -> None:
     rms = np.sqrt(np.mean(np.square(errors), axis=0))
     widths = np.median(halves, axis=0) / (1.96 * rms)
     print(
-        f"{title:38} {seeds:3} seeds  covered {np.mean(covered):4.0%}  width {widths.min():.1f} to {widths.max():.1f}  "
+        f"{title:38} {seeds:3} seeds  covered {np.mean(covered):4.0%}  "
+        f"width {widths.min():.1f} to {widths.max():.1f}  "
         f"RMS error {rms.min():.1%} to {rms.max():.1%}  sigma {np.median(sigmas):.2f} of the true  "
         f"{(time.process_time() - started) / seeds:.1f} s each"
         + (f"  count right {sum(counted)} of {seeds}" if counted else ""),

@@ -22,6 +22,7 @@ _LEAST_SPREAD = 0.01  # of a sensor's sigma; data may be free of noise
 _LONGEST_STEP = 0.6  # of a constant's size
 _SETTLED_BELOW = 0.02  # of the cost, which is half a chi-square
 _SLACK_FOR_UPSETS = 30.0
+_UNHEARD = 1e-6
 _FEW = 20  # readings
 _MODEL_ERROR_ABOVE = 4.0  # times the white noise, in variance
 _MOST_ITERATIONS = 60
@@ -44,7 +45,11 @@ def solve(problem: Problem, constants: Array) -> Fit:
         # A narrow prior would never let an upset begin to show.
         pairs = zip(problem.simulations, problem.slack, strict=True)
         slack = [np.where(simulation.may_jump, _SLACK_FOR_UPSETS, own) for simulation, own in pairs]
+        # A drift looks like an upset too, so the sensors that cannot drift have the first word.
+        drifting = np.array([sensor.may_drift for sensor in problem.simulator.system.sensors])
+        fit = replace(fit, shares=np.where(drifting & ~drifting.all(), _UNHEARD, 1.0))
         fit = _descend(replace(problem, slack=slack), fit, rejecting=False)
+        fit = replace(_descend(problem, fit, rejecting=False), shares=np.ones_like(sigmas))
     fit = _descend(problem, _descend(problem, fit, rejecting=False), rejecting=True)
     if (_shares(problem, fit) < 1).any():
         fit = _descend(problem, fit, rejecting=True, tempered=True)

@@ -22,6 +22,7 @@ _ROLE_WORDS = {
     "value": "value varvalue var_value valuey val pv wert valeur valor valore waarde reading",
     "quality": "quality opcquality opc_quality status statuscode status_code quality_code qualitat qualite",
     "validity": "validity valid is_valid isgood is_good good",
+    "unit": "unit units uom engunits eng_units einheit unite",
 }
 _ROLES = {word: role for role, words in _ROLE_WORDS.items() for word in words.split()}
 _UNIT_WORDS = {
@@ -107,6 +108,10 @@ class Names:
         for words in (plain(heading).split("_"), plain(short).split("_")):
             for cut in (-1, -2):
                 part = role("_".join(words[cut:])) if len(words[-1]) > 1 else None
-                if part and part != "tag" and (found := self._by_label.get((2, "_".join(words[:cut])))):
+                if (
+                    part
+                    and part not in ("tag", "unit")
+                    and (found := self._by_label.get((2, "_".join(words[:cut]))))
+                ):
                     return [Match(100 + rank, name, part) for rank, name in found]
         return []

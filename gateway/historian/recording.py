@@ -85,6 +85,7 @@ class Recording:
             if name not in survey.usable
         ]
         for source in self._sources:
+            remarks += [f"{source.sheet.name}: {remark}" for remark in source.unit_remarks]
             if words := source.numbers.words:
                 listed = ", ".join(f"{word!r} ({count})" for word, count in words.most_common())
                 remarks.append(f"{source.sheet.name}: these were taken as missing values: {listed}")

@@ -9,11 +9,14 @@ from datetime import datetime
 from gateway.errors import BadInput
 from gateway.historian import dates
 from gateway.historian.cells import Numbers, Qualities
-from gateway.historian.headings import Names
-from gateway.historian.layout import Group, find_layout
+from gateway.historian.header import find_layout
+from gateway.historian.headings import Names, stated_unit
+from gateway.historian.layout import Group
 from gateway.historian.sheets import Sheet
 from gateway.historian.sorting import Record
+from gateway.historian.stated_units import stated_conversion
 from gateway.historian.times import WINCC_DAYS, Clock, Track, counted
+from gateway.site.conversion import Conversion
 from gateway.site.site import Site
 
 _FOOTER = re.compile(
@@ -47,6 +50,11 @@ class Source:
         self.footers: list[int] = []
         self._days: dict[str, set[str]] | None = None
         self._tag_of: dict[str, str] = {}
+        self._site, self._conversions = site, dict[str, Conversion]()
+        self.unit_remarks: list[str] = []
+        for group in self.layout.groups:
+            for column in group.columns:
+                self._note_unit(column.variable, column.units)
 
     @property
     def variables(self) -> set[str]:
@@ -58,7 +66,11 @@ class Source:
         """Its variables, after reading a long file as far as it takes to meet the `wanted` ones."""
         if (tag := self.layout.tag) is not None:
             for line, cells in self._rows():
-                if cells[tag] not in self.tags and self._named(cells[tag], line) and wanted <= self.variables:
+                if (
+                    cells[tag] not in self.tags
+                    and self._named(cells[tag], line, cells)
+                    and wanted <= self.variables
+                ):
                     break
         return self.variables
 
@@ -69,7 +81,7 @@ class Source:
             for index, group in enumerate(layout.groups):
                 key, names = str(index), None
                 if layout.tag is not None:
-                    if not (names := self._named(cells[layout.tag], line)):
+                    if not (names := self._named(cells[layout.tag], line, cells)):
                         continue
                     key = cells[layout.tag]
                 track = tracks.get(key) or tracks.setdefault(key, Track())
@@ -123,14 +135,23 @@ class Source:
                 values[column.variable] = value
             else:
                 values = dict.fromkeys(names, math.nan if off else value)
+        for name in self._conversions.keys() & values.keys() if self._conversions else ():
+            values[name] = self._conversions[name].to_model(values[name])
         return moment, values, stamps
 
-    def _named(self, tag: str, line: int) -> list[str]:
+    def _note_unit(self, name: str, stated: tuple[str, ...]) -> None:
+        conversion, remark = stated_conversion(self._site, name, stated)
+        self._conversions |= {name: conversion} if conversion else {}
+        self.unit_remarks += [remark] if remark else []
+
+    def _named(self, tag: str, line: int, cells: list[str]) -> list[str]:
         if tag == _WINCC_OFF:  # the panel stopped, so no value holds beyond this
             return list(self._tag_of)
         if (names := self.tags.get(tag)) is None:
             names = list(dict.fromkeys(m.variable for m in self._names.matches(tag) if m.role == "value"))
             for name in names:
+                unit = "" if self.layout.unit is None else cells[self.layout.unit]
+                self._note_unit(name, (unit, stated_unit(tag) or ""))
                 if (other := self._tag_of.setdefault(name, tag)).casefold() != tag.casefold():
                     raise self._fault(
                         line, f"tags {other!r} and {tag!r} both fit {name}; choose with --column"
@@ -185,7 +206,7 @@ class Source:
             for _, cells in self._rows():
                 spelt = dates.split(_time_text(cells, self.layout.groups[0]))
                 with contextlib.suppress(ValueError, OverflowError):
-                    moment = counted(float(cells[column].replace(",", ".")), WINCC_DAYS)
+                    moment = counted(Numbers().number(cells[column]) or 0.0, WINCC_DAYS)
                     if spelt and isinstance(moment, datetime):
                         orders = [o for o, day in dates.meanings(spelt.day).items() if day == moment.date()]
                         if len(orders) == 1:

@@ -4,6 +4,7 @@ import math
 import random
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 import openpyxl
@@ -27,7 +28,7 @@ CLEAN = [(3.0 * i, dict(zip(NAMES, values, strict=True))) for i, values in enume
 def site_with(only=None, **options):
     config = SITE.config.model_copy(update={"data": DataTable(**options)})
     if only:  # a site of one sensor
-        system = type("System", (), {"model": replace(SITE.system.model, inputs=())})
+        system = SimpleNamespace(model=replace(SITE.system.model, inputs=()))
         return replace(SITE, config=config, system=system)
     return replace(SITE, config=config)
 
@@ -248,6 +249,26 @@ def test_a_bad_quality_makes_its_own_value_unusable(tmp_path, heading, good, bad
 def test_status_words_in_the_first_column_are_missing_values(tmp_path, word):
     rows, _ = read(saved(tmp_path, f"T1,time,Q1,Q2\n{word},0,1,1\n5,3,1,1\n"))
     assert [values["T1"] for _, values in rows] == pytest.approx([math.nan, 5], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time,Q1,Q2,T1 (°F)\n0,1,1,212\n",
+        "time,Q1,Q2,T1\n,IN,IN,OUT\ns,-,%,[K]\n0,1,1,373.15\n",
+        "time,tag,value,unit\n0,Q1,1,%\n0,Q2,1,\n0,T1,212,degF\n",
+    ],
+)
+def test_a_unit_that_the_file_states_is_converted_and_remarked(tmp_path, content):
+    rows, recording = read(saved(tmp_path, content))
+    assert rows[0][1] == pytest.approx({"Q1": 1, "Q2": 1, "T1": 100})
+    assert "T1 was converted from" in recording.remarks()[0]
+
+
+def test_a_unit_that_cannot_be_the_tags_is_remarked(tmp_path):
+    rows, recording = read(saved(tmp_path, "time,Q1,Q2 (PV),T1 (kg)\n0,1,1,5\n"))
+    assert rows[0][1]["T1"] == 5
+    assert ["does not fit °C" in remark for remark in recording.remarks()] == [True]
 
 
 def test_the_last_value_of_a_repeated_time_wins_and_is_remarked(tmp_path):
