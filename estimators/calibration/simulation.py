@@ -203,6 +203,9 @@ class Simulation:
         shares = np.zeros((len(self.stretch.inputs), len(self.kicks)))
         for column, kick in enumerate(self.kicks):
             shares[kick.first : kick.last + 1, column] = 1 / (kick.last + 1 - kick.first)
+            if kick.last and kick.state in self._simulator.places:
+                # Where a fitted parameter wanders, its constant is its mean and not its start.
+                shares[0, column] = -np.cumsum(shares[:, column]).mean()
         return shares
 
     def _added(self, unknowns: Array) -> Array:

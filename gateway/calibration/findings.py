@@ -109,6 +109,8 @@ def notes(site: Site, outcome: Outcome) -> Iterator[str]:
             name = outcome.solution.problem.simulator.states[upset.state].name
             yield f"{name} was upset in a run, which the fit has allowed for"
     for name in constants(outcome):
+        if name in variables and (variables[name].noise or variables[name].jump):
+            yield f"{name} may wander, so this is its mean over the first run"
         if name in variables and variables[name].start_from:
             yield f"{name} now starts from its fitted value, and no longer from {variables[name].start_from}"
 

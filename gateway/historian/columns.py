@@ -41,7 +41,7 @@ class Columns:
         self._layout = Layout(separator, first_line, self._header, above)
         self._all = range(len(self._header))
         self._matches = [names.matches(heading) for heading in self._header]
-        self._roles = [None if self._matches[i] else self._role(i) for i in self._all]
+        self._roles = [self._role(i) for i in self._all]
         self._dated = [i for i in self._all if self._mostly(dates.is_date, i) and not self._numeric(i)]
 
     def layout(self) -> Layout:
@@ -59,9 +59,11 @@ class Columns:
             layout.unit = self._roles.index("unit") if "unit" in self._roles else None
             values = {"": self._only_value(f"holds tags in column {layout.heading(layout.tag)}")}
         values = values or self._single_tag()
+        headed = {"time", "date"} & {*self._roles}
+        paired = not headed and all(self._column(name, "time") is not None for name in values)
         groups: dict[tuple[int, ...], list[Column]] = {}
         for name, column in values.items():
-            time, stamp = self._times(name, column)
+            time, stamp = self._times(name, column, paired=paired)
             column += column == time[0]  # the name stands above the times, and the values follow
             quality = self._quality(name, column)
             validity = quality is not None and "validity" in (self._roles[quality], *self._parts(quality))
@@ -84,6 +86,8 @@ class Columns:
                 if min(rivals).closeness >= closest[name].closeness:
                     raise self._fault(f"column {self._header[i]} fits two variables; give each its own")
                 del found[name]
+        if self._options.tag_column or {"tag", "value"} <= {*self._roles}:  # a long file may number its tags
+            return found
         return {name: i for name, i in self._names.numbered.items() if i in self._all} | found
 
     def _column(self, name: str, *roles: str) -> int | None:
@@ -93,7 +97,7 @@ class Columns:
         fitting = [(match, i) for match, i in fitting if match.role in roles]
         best = list(dict.fromkeys(i for match, i in fitting if match.closeness == fitting[0][0].closeness))
         if len(best) > 1:  # one name above several columns, and below it what each holds
-            best = [i for i in best if i not in self._dated and self._role(i) in (None, *roles)] or best
+            best = [i for i in best if i not in self._dated and self._subrole(i) in (None, *roles)] or best
         if len(best) > 1 and "value" in roles:
             remedy = f"keep one, or choose by number with --column {name}={best[0] + 1}"
             raise self._fault(f"has {len(best)} columns named {name}; {remedy}")
@@ -133,12 +137,12 @@ class Columns:
             raise self._fault(f"{because}, but no one column of values; name it with --value-column")
         return candidates[0]
 
-    def _times(self, name: str, column: int) -> tuple[tuple[int, ...], int | None]:
+    def _times(self, name: str, column: int, *, paired: bool) -> tuple[tuple[int, ...], int | None]:
         """The columns of the row's time, and that of the value's source time."""
         if column in self._dated and column + 1 in self._all:
             return (column,), None
         own = self._column(name, "time")
-        if own is not None and not self._options.time_column and not self._shared_times():
+        if own is not None and not self._options.time_column and (paired or not self._shared_times()):
             return (own,), None
         return self._time(column), None if name in self._site.config.inputs else own
 
@@ -149,9 +153,16 @@ class Columns:
         found = found or {
             i for i in self._all if self._mostly(dates.is_time_of_day, i) and not self._parts(i)
         }
+        whole = [i for i in self._dated if not self._is_day_alone(i)]
         return sorted(
             found,
-            key=lambda i: (self._header[i].casefold() != "time", i not in headed, i not in self._dated, i),
+            key=lambda i: (
+                self._header[i].casefold() != "time",
+                i not in whole,
+                i not in headed,
+                i in self._dated,
+                i,
+            ),
         )
 
     def _time(self, column: int) -> tuple[int, ...]:
@@ -219,9 +230,13 @@ class Columns:
 
     def _role(self, column: int) -> str | None:
         """From its heading, or from a further header row."""
-        rows = [self._header, *self._subheadings]
-        roles = [headings.role(row[column]) for row in rows if column < len(row)]
-        return roles[0] or next((role for role in roles if role in ("time", "quality")), None)
+        if matches := self._matches[column]:  # `t` may be the time, beside a temperature `T`
+            return None if min(matches).closeness == 0 else headings.role(self._header[column])
+        return headings.role(self._header[column]) or self._subrole(column)
+
+    def _subrole(self, column: int) -> str | None:
+        roles = (headings.role(row[column]) for row in self._subheadings if column < len(row))
+        return next((role for role in roles if role in ("time", "quality")), None)
 
     def _parts(self, column: int) -> list[str]:
         return [match.role for match in self._matches[column]]

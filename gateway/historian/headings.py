@@ -34,7 +34,7 @@ _UNIT_WORDS = {
     "d": "d days",
 }
 _TIME_UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.split()}
-_BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
+_BRACKETED = re.compile(r"\s*[(\[\uff08]([^()\[\]\uff08]*)[)\]\uff09]$")
 _LONGEST = 1000  # characters
 
 

@@ -207,3 +207,10 @@ def test_values_are_written_where_they_take_effect(path, overrides, values):
     assert not any(variables[name].start_from for name in values)
     assert new.config.sensors[sensor].sigma == 0.125
     assert re.findall("#.*", text) == re.findall("#.*", site.path.read_text("utf-8"))
+
+
+def test_a_parameter_that_moves_is_given_its_mean():
+    site = load_site(FEEDER_BLENDER, ["period=2s"])
+    rows = simulated(site, 100, [{"kind": "upset", "parameter": "feed_factor_F2", "at": 100, "factor": 0.8}])
+    found = calibrate(site, stretches.select(site, [rows], []).stretches, ["feed_factor_F2"]).calibration
+    assert found.constants["feed_factor_F2"].interval.value == pytest.approx(0.9, abs=0.005)

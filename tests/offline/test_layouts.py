@@ -101,6 +101,11 @@ LAYOUTS = {
     "WinCC trend": german(
         wide(",".join(f'"{n} Time","{n} ValueY"' for n in NAMES), "{t},{a},{t},{b},{t},{c}")
     ).encode("utf-16"),
+    "WinCC trend, another tag first": wide(
+        ",".join(f"{n} Time,{n} ValueY" for n in ["X", *NAMES]), "2020-01-01 00:00,1,{t},{a},{t},{b},{t},{c}"
+    ),
+    "a temperature called T": wide("T,Stamp,Q1,Q2,T1", "{c},{t},{a},{b},{c}"),
+    "a date beside seconds": wide("Date,t (ms),Q1,Q2,T1\uff08°C\uff09", "2026-02-13,{ms},{a},{b},{c}"),
     "pairs": wide("Time,Q1,Time,Q2,Time,T1", "{t},{a},{t},{b},{t},{c}"),
     "names above pairs": wide("Q1,,Q2,,T1,\n" + "Timestamp,Value," * 3, "{t},{a},{t},{b},{t},{c}"),
     "time of day": wide(row="{t:%H:%M:%S},{a},{b},{c}", times=[t + timedelta(minutes=655) for t in TIMES]),
@@ -173,6 +178,7 @@ def around(change):
             "'TT-101.PV'.*--column T1=TAG",
             {"columns": {"T1": "TT-101.PV"}},
         ),
+        (long(names=[3, 2, 1]), "--column Q1=TAG", {"columns": {"Q1": 3, "Q2": 2, "T1": 1}}),
         (long("tag,time,x,y", "{n},{t},7,{v}"), "--value-column", {"value_column": "y"}),
         (wide("n,Q1,Q2,T1", "{ms},{a},{b},{c}"), "--time-column", {"time_column": "n", "time_unit": "ms"}),
         (
