@@ -9,7 +9,9 @@ from gateway.historian.sorting import Record
 from gateway.historian.times import SECOND, Timeline
 
 _LONGEST_GAP = 100_000  # periods; a longer one is far more likely a typing error than a pause
-_MOST_RETURNS = 15  # to one run of rows from another, before the two count as separate runs
+_ROUGHER = 5.0  # the step from another run's value, over that from the same run's
+_MOST_ZIGZAGS = 15
+_MOST_RUNS_KEPT = 20_000
 _MOST_DISPUTES = 2  # exports that meet may each hold their own value for the instant between them
 
 
@@ -25,9 +27,10 @@ class Survey:
         """Rows that gave a variable a second value for one time."""
         self.first_overwritten = ""
         self._disputes = 0
-        self._returns: Counter[tuple[int, str, int]] = Counter()
+        self._left_runs: dict[tuple[int, str, int], dict[str, float]] = {}
+        self._zigzags: Counter[str] = Counter()
 
-        runs: dict[tuple[int, str], int] = {}
+        latest: dict[tuple[int, str], Record] = {}
         together: dict[str, Record] = {}
         longest = _LONGEST_GAP * period * SECOND
         for record in records:
@@ -44,9 +47,9 @@ class Survey:
                 self.last, self.moments, together = moment, self.moments + 1, dict.fromkeys(values, record)
             elif self._is_copy(record, together):
                 continue
-            if runs.setdefault((source, track), run) != run:
-                runs[source, track] = run
-                self._note_return(record)
+            if (before := latest.get((source, track), record))[4] != run:
+                self._change_run(record, before)
+            latest[source, track] = record
             if not self.usable.issuperset(values):
                 self.usable.update(name for name, value in values.items() if math.isfinite(value))
 
@@ -76,18 +79,23 @@ class Survey:
                 "if these are separate runs, give one file or one --sheet at a time",
             )
 
-    def _note_return(self, record: Record) -> None:
-        key = (record[1], record[3], record[4])
-        if len(self._returns) > 100_000:
-            self._returns.clear()
-        self._returns[key] += 1
-        if self._returns[key] > _MOST_RETURNS:
-            remedy = "keep one run with --where COLUMN=VALUE, or split the file"
-            raise self._fault(
-                record,
-                f"the time starts again, so that other rows also cover {self._label(record[0])}; {remedy}"
-                + ("; after a clock change, add --timezone" if self._notation.dated else ""),
-            )
+    def _change_run(self, record: Record, before: Record) -> None:
+        """Rows that are merely out of order interleave smoothly, and separate runs in a zigzag."""
+        if len(self._left_runs) > _MOST_RUNS_KEPT:
+            self._left_runs.clear()
+        self._left_runs[before[1], before[3], before[4]] = before[5]
+        own = self._left_runs.get((record[1], record[3], record[4]), {})
+        for name in own.keys() & record[5].keys() & before[5].keys():
+            value = record[5][name]
+            rough = abs(value - before[5][name]) > _ROUGHER * abs(value - own[name])
+            self._zigzags[name] = self._zigzags[name] + 1 if rough else max(self._zigzags[name] - 2, 0)
+            if self._zigzags[name] > _MOST_ZIGZAGS:
+                raise self._fault(
+                    record,
+                    f"the time starts again, so that other rows also cover {self._label(record[0])}; "
+                    "keep one run with --where COLUMN=VALUE, or split the file"
+                    + ("; after a clock change, add --timezone" if self._notation.dated else ""),
+                )
 
     def _label(self, moment: int) -> str:
         return self._notation.label((moment - self._notation.origin) / SECOND)

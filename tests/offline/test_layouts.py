@@ -182,7 +182,7 @@ def around(change):
         (long("tag,time,x,y", "{n},{t},7,{v}"), "--value-column", {"value_column": "y"}),
         (wide("n,Q1,Q2,T1", "{ms},{a},{b},{c}"), "--time-column", {"time_column": "n", "time_unit": "ms"}),
         (
-            wide("time,Q1,Q2,T1,pass", "{t},{a},{b},{c},1") + wide("", "{t}.5,{a},{b},7,2"),
+            wide("time,Q1,Q2,T1,pass", "{t},{a},{b},{c},1") + wide("", "{t}.5,{a},{b},-70,2"),
             "the time starts again.*--where",
             {"where": {"pass": 1}},
         ),
@@ -281,6 +281,12 @@ def test_the_last_value_of_a_repeated_time_wins_and_is_remarked(tmp_path):
     rows, recording = read(saved(tmp_path, wide() + f"{START},,,7\n"))
     assert rows == [(0, CLEAN[0][1] | {"T1": 7}), *CLEAN[1:]]
     assert "line 42: repeats a time" in recording.remarks()[0]
+
+
+def test_orderly_stretches_that_interleave_are_one_run(tmp_path):
+    lines = [f"{i},1,1,{20 + i / 10}" for start in range(3) for i in range(start, 150, 3)]
+    rows, _ = read(saved(tmp_path, "\n".join(["time,Q1,Q2,T1", *lines])))
+    assert [values["T1"] for _, values in rows] == [20 + i / 10 for i in range(150)]
 
 
 def test_times_that_have_lost_their_seconds_are_refused(tmp_path):
