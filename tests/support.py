@@ -2,13 +2,17 @@
 
 import csv
 import itertools
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
+from gateway.cli.app import app
+from gateway.errors import BadInput
 from gateway.historian.replay import replay
 from gateway.simulator.plant import Plant
 from gateway.simulator.scenario import Scenario
@@ -39,6 +43,20 @@ def heater_run(folder):
 def softsensor(*arguments, **options):
     command = [*SOFTSENSOR, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=200, check=False, **options)
+
+
+def in_process(*arguments):
+    """A command without the cost of a new interpreter. Bad input has status 2, and its message as output."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        done = CliRunner().invoke(app, list(map(str, arguments)))
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    if isinstance(done.exception, BadInput):
+        return 2, str(done.exception)
+    if done.exception and not isinstance(done.exception, SystemExit):
+        raise done.exception
+    return done.exit_code, done.output
 
 
 def read_csv(path):

@@ -66,7 +66,7 @@ class Reproduction:
         self._agreement: Counter[bool] = Counter()
         self._remarks: list[str] = []
         starts, self.length = set(), 0
-        for _, start in self._rows():
+        for _, start in self._stored():
             starts.add(start and start.numerics)
             self.length += 1
         self.possible = self._numerics in starts
@@ -76,10 +76,9 @@ class Reproduction:
     def header(self) -> list[str]:
         return ["time", *(c.removeprefix(PUBLISHED) for c in self._header if c.startswith(PUBLISHED))]
 
-    def results(self) -> Iterator[tuple[list[str], Result]]:
-        """Each with its cells, in the order of the header."""
+    def rows(self) -> Iterator[list[str]]:
         stretch, names = None, self.header[1:]
-        for row, start in self._rows():
+        for row, start in self._stored():
             try:
                 if start or not stretch:
                     stretch = self._begin(start)
@@ -88,7 +87,7 @@ class Reproduction:
                 self._agreement[all(_agree(c, text, row[PUBLISHED + c]) for c, text in columns.items())] += 1
             except _DAMAGE:
                 raise self._damaged() from None
-            yield [row["time"], *(columns.get(name, "") for name in names)], result
+            yield [row["time"], *(columns.get(name, "") for name in names)]
 
     def remarks(self) -> list[str]:
         agreeing, total = self._agreement[True], self._agreement.total()
@@ -97,7 +96,7 @@ class Reproduction:
             f"Reproduced what was published in {agreeing} of {total} samples.",
         ]
 
-    def _rows(self) -> Iterator[tuple[dict[str, str], Start | None]]:
+    def _stored(self) -> Iterator[tuple[dict[str, str], Start | None]]:
         with self._path.open(newline="", encoding="utf-8") as file:
             try:
                 rows = csv.DictReader(file)

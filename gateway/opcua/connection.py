@@ -1,8 +1,9 @@
 """One connection to a source, with the security that its table asks for."""
 
 import asyncio
+import contextlib
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from asyncua import Client, ua
@@ -29,7 +30,7 @@ _HINTS = {
 }
 
 
-@asynccontextmanager
+@contextlib.asynccontextmanager
 async def connected(
     table: SourceTable, site: Site | None, endpoint: str | None = None
 ) -> AsyncIterator[Client]:
@@ -52,6 +53,37 @@ async def connected(
         yield client
     finally:
         await _close(client)
+
+
+class Session(NamedTuple):
+    """What it takes to close a session whose connection has broken."""
+
+    token: ua.NodeId
+    nonce: bytes | None
+    server_started: Any
+
+    @classmethod
+    async def of(cls, client: Client) -> "Session":
+        started = None
+        with contextlib.suppress(ua.UaStatusCodeError):
+            started = await client.get_node(ua.ObjectIds.Server_ServerStatus_StartTime).read_value()
+        return cls(client.uaclient.session.authentication_token, client._server_nonce, started)
+
+    async def close(self, table: SourceTable, site: Site, present: Client, server_started: Any) -> None:
+        """A PLC has few sessions. After its restart, though, the token may be another client's."""
+        if server_started is None or server_started != self.server_started:
+            return
+        client = _client(table, present.server_url.geturl())
+        try:
+            with contextlib.suppress(OSError, ua.UaError):
+                if theirs := table.security != "none" and present.security_policy.peer_certificate:
+                    await asyncio.to_thread(_secure, client, table, site, parse_certificates(theirs)[0])
+                await client.connect_sessionless()
+                client.uaclient.session.restore_authentication_token(self.token)
+                vars(client).update(_server_nonce=self.nonce, _policy_ids=present._policy_ids)
+                await client._activate_with_credentials()
+        finally:
+            await _close(client)
 
 
 async def server_certificate(table: SourceTable, endpoint: str | None = None) -> x509.Certificate:

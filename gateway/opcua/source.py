@@ -17,7 +17,7 @@ from asyncua.common.subscription import Subscription
 from gateway.errors import reason
 from gateway.monitoring.health import SourceState
 from gateway.opcua.batches import Batches
-from gateway.opcua.connection import connected
+from gateway.opcua.connection import Session, connected
 from gateway.opcua.link import HEARTBEAT, Link, Receiver, Timing
 from gateway.opcua.nodes import locate
 from gateway.opcua.source_clock import SourceClock
@@ -53,6 +53,7 @@ class Source:
         self._link: Link | None = None
         self._complaints: dict[str, str] = {}
         self._missing: dict[str, str] = {}
+        self._sessions: dict[str, Session] = {}
 
     @property
     def state(self) -> SourceState:
@@ -85,6 +86,7 @@ class Source:
                         self._abandon(link)
             except Exception as error:  # whatever a server does, the remedy is a new connection
                 self._complain(error)
+            _heed_cancellation()
             # A server that is shutting down may take one more connection, and then wait for it.
             if not table.standby or time.monotonic() - began < _RECONNECT_SECONDS:
                 await asyncio.sleep(_RECONNECT_SECONDS)
@@ -103,7 +105,10 @@ class Source:
             self._receive(name, math.nan, time.monotonic())
 
     async def _serve(self, client: Client, link: Link) -> None:
-        namespaces = await client.get_namespace_array()
+        namespaces, session = await client.get_namespace_array(), await Session.of(client)
+        previous, self._sessions[self._endpoint] = self._sessions.get(self._endpoint), session
+        if previous:
+            await previous.close(self._table, self._site, client, session.server_started)
         await self._review(client, namespaces)
         await self._read_clock(client, link)
         await self._subscribe(client, link)
@@ -141,6 +146,7 @@ class Source:
                 await asyncio.gather(writing, return_exceptions=True)
 
     def _check(self, link: Link, age: float) -> None:
+        _heed_cancellation()
         if link.ended.is_set():
             return
         if not link.audible and age > link.silence_limit:
@@ -220,3 +226,9 @@ class Source:
                     "tag refused; check its node", tag=name, node=self._nodes[name], reason=why
                 )
         self._missing = missing
+
+
+def _heed_cancellation() -> None:
+    """asyncua can swallow one that comes just as an answer does."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError

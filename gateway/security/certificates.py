@@ -148,17 +148,16 @@ def subject(certificate: x509.Certificate) -> str:
     return "".join(c if c.isprintable() else "?" for c in certificate.subject.rfc4514_string()[:200])
 
 
-def alternative_names(certificate: x509.Certificate) -> x509.SubjectAlternativeName:
+def alternative_names(certificate: x509.Certificate) -> list[x509.GeneralName]:
     try:
-        return certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        return list(certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value)
     except x509.ExtensionNotFound:
-        return x509.SubjectAlternativeName([])
+        return []
 
 
 def application_uri(certificate: x509.Certificate) -> str | None:
-    return next(
-        iter(alternative_names(certificate).get_values_for_type(x509.UniformResourceIdentifier)), None
-    )
+    names = alternative_names(certificate)
+    return next((name.value for name in names if isinstance(name, x509.UniformResourceIdentifier)), None)
 
 
 def _host_name(host: str) -> x509.GeneralName:

@@ -9,7 +9,7 @@ from asyncua import ua
 from asyncua.common.events import Event
 from asyncua.server.address_space import AddressSpace
 from asyncua.server.monitored_item_service import WhereClauseEvaluator
-from asyncua.ua import ua_binary
+from asyncua.ua import ua_binary, uaprotocol_auto
 
 from gateway.server import limits
 from gateway.server.messages import encoded, encoded_list
@@ -86,7 +86,7 @@ class Item:
     def _filter_changes(self, given: Any) -> str:
         if not given:
             given = ua.DataChangeFilter(ua.DataChangeTrigger.StatusValue)
-        if not isinstance(given, ua.DataChangeFilter):
+        if not isinstance(given, uaprotocol_auto.DataChangeFilter):  # which is what a request decodes to
             return "BadMonitoredItemFilterUnsupported"
         deadband = given.DeadbandValue if given.DeadbandType != ua.DeadbandType.None_ else 0.0
         if not 0 <= deadband < math.inf or given.DeadbandType > ua.DeadbandType.Percent:

@@ -9,7 +9,7 @@ from typing import Any
 import structlog
 
 from estimators.interface import Saved
-from gateway.errors import reason
+from gateway.errors import BadInput, reason
 from gateway.store import audit, database, states
 from gateway.store.writer import Writer
 
@@ -36,6 +36,9 @@ def recollect(writer: Writer) -> Recollection:
     """Whatever cannot be read is done without, as the recorder raises the alarm."""
     try:
         return _read(writer.connection())
+    except BadInput:
+        writer.release()
+        raise
     except (sqlite3.Error, OSError) as error:
         with contextlib.suppress(sqlite3.Error, OSError):
             if isinstance(error, sqlite3.Error) and database.is_damage(error):

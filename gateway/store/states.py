@@ -42,7 +42,7 @@ def decode(blob: bytes) -> Saved:
         content = inflater.decompress(blob, _LARGEST)
         version, length = _HEAD.unpack_from(content)
         if not inflater.eof:
-            raise Unreadable("it is cut short")
+            raise ValueError
         if version != FORMAT:
             raise Unreadable(f"it has format {version}, which this version does not read")
         position = _HEAD.size + length

@@ -44,7 +44,8 @@ class Writer:
         self._lock: IO[str] | None = None
         self._inode = 0
         self._known: dict[str, int] = {}
-        self._next_sample = 0
+        self._settings: dict[str, Any] = {}
+        self._next_sample, self._reopened = 0, False
         self.anchored = False
         """Whether the next sample follows from a stored waypoint. If not, it could never be replayed."""
 
@@ -58,20 +59,19 @@ class Writer:
             self._database, self._inode = database.open_for_writing(self.path), self.path.stat().st_ino
             last = self._database.execute("SELECT max(id) FROM samples").fetchone()[0] or 0
             self.anchored &= last + 1 == self._next_sample and last > 0
-            self._known, self._next_sample = {}, last + 1
+            self._known, self._next_sample, self._reopened = {}, last + 1, True
         return self._database
 
     def write(self, items: Sequence[Record | Waypoint | Note], checkpoint: bytes | None) -> list[audit.Entry]:
         """All or nothing."""
         written, connection = [], self.connection()
-        number, anchored = self._next_sample, self.anchored
+        number, anchored, settings = self._next_sample, self.anchored, self._settings
         with self._transaction(connection):
             for item in items:
                 if isinstance(item, Note):
                     self._identify(connection, item.configuration)
                     written.append(audit.append(connection, item.entry))
-                    for name, value in item.settings.items():
-                        database.set_setting(connection, name, value)
+                    settings = settings | item.settings
                 elif isinstance(item, Waypoint):
                     row = [number, item.jump or not anchored, item.state and states.encode(item.state)]
                     connection.execute("REPLACE INTO waypoints VALUES (?, ?, ?)", row)
@@ -79,9 +79,11 @@ class Writer:
                 elif anchored:
                     self._insert(connection, number, item)
                     number += 1
+            for name, value in settings.items() if written or self._reopened else ():
+                database.set_setting(connection, name, value)
             if checkpoint:
                 connection.execute("REPLACE INTO checkpoints VALUES ('current', ?)", [checkpoint])
-        self._next_sample, self.anchored = number, anchored
+        self._next_sample, self.anchored, self._settings, self._reopened = number, anchored, settings, False
         return written
 
     def prune(self, retention: Retention) -> None:

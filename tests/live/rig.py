@@ -16,6 +16,7 @@ from gateway.opcua.listener import new_server
 from tests.support import SOFTSENSOR
 
 PLANT = "urn:softsensor:plant"
+AT_REST = {"Q1": 0.0, "Q2": 0.0, "T1": 21.0}
 
 
 def free_endpoints(count):
@@ -33,6 +34,10 @@ async def until(condition, seconds=40.0):
     return outcome
 
 
+def patient_client(endpoint):
+    return Client(endpoint, timeout=10, watchdog_intervall=10)
+
+
 class Command:
     def __init__(self, log, arguments, **options):
         self.log = log
@@ -43,6 +48,11 @@ class Command:
         """Every line must be JSON, so this also catches a traceback."""
         records = [json.loads(line) for line in self.log.read_text().split("\n")[:-1]]
         return [record for record in records if record["event"].startswith(name)]
+
+    async def logs(self, name, count=1):
+        """The latest such line, once there are this many."""
+        await until(lambda: len(self.events(name)) >= count)
+        return self.events(name)[-1]
 
     def children(self):
         return psutil.Process(self.process.pid).children(recursive=True)
@@ -57,7 +67,22 @@ class Watcher:
     """A client that subscribes as a DCS would, and keeps every change."""
 
     def __init__(self, client):
-        self.client, self.changes = client, defaultdict(list)
+        self.client, self.changes, self.events = client, defaultdict(list), []
+
+    def event_notification(self, event):
+        self.events.append(event)
+
+    async def watch_events(self):
+        self.subscription = await self.client.create_subscription(20, self)
+        kinds = await self.client.nodes.base_event_type.get_children(ua.ObjectIds.HasSubtype)
+        await self.subscription.subscribe_events(evtypes=[k for k in kinds if k.nodeid.NamespaceIndex])
+
+    def heard(self, kind):
+        """The subject of each such event, and whether it began or ended."""
+        return [(e.SourceName, e.Active) for e in self.events if e.EventType.Identifier == f"{kind}EventType"]
+
+    async def call(self, method, *arguments):
+        await self.node("Operator").call_method(self.node(f"Operator.{method}"), *arguments)
 
     def datachange_notification(self, node, value, data):
         self.changes[node.nodeid.Identifier].append(data.monitored_item.Value)
@@ -82,6 +107,10 @@ class Watcher:
         earlier = [c for c in self.changes[tag] if c.SourceTimestamp is None or c.SourceTimestamp <= moment]
         return earlier[-1]
 
+    async def becomes(self, tag, wanted):
+        """A value, or the name of a status."""
+        await until(lambda: wanted in (self.value(tag), self.status(tag)))
+
     async def samples(self, count):
         target = self.value("Status.Heartbeat") + count
         await until(lambda: self.value("Status.Heartbeat") >= target)
@@ -101,6 +130,15 @@ class Plc:
         data = ua.DataValue(ua.Variant(value, ua.VariantType.Double), ua.StatusCode(status))
         await self.server.write_attribute_value(ua.NodeId(name, self.index), data)
 
+    def value(self, name):
+        return self.get(name).Value.Value
+
+    async def stop(self):
+        self.server.bserver._server.close()  # first, as it would otherwise wait for a client that reconnects
+        self.server.iserver.time_task.cancel()
+        self.server.iserver.time_task = asyncio.ensure_future(asyncio.sleep(0))
+        await self.server.stop()
+
     def get(self, name):
         return self.server.read_attribute_value(ua.NodeId(name, self.index))
 
@@ -108,21 +146,26 @@ class Plc:
 class Rig:
     def __init__(self, folder, stack):
         self.folder, self.stack, self.commands = folder, stack, []
-        self.plant_endpoint, self.endpoint, self.spare_endpoint = free_endpoints(3)
+        self.plant_endpoint, self.endpoint, self.spare_endpoint, web = free_endpoints(4)
+        self.web = web.removeprefix("opc.tcp://")
 
     def start(self, command, site, *arguments, sets=(), **options):
-        sets = [f"sources.plc.endpoint={self.plant_endpoint}", f"server.endpoint={self.endpoint}", *sets]
         log = self.folder / f"{command}-{len(self.commands)}.log"
-        self.commands.append(
-            Command(log, [command, site, *arguments, *(f"--set={s}" for s in sets)], **options)
-        )
+        self.commands.append(Command(log, [command, site, *arguments, *self.options(sets)], **options))
         return self.commands[-1]
 
-    async def watch(self, *tags, endpoint=None, namespace="urn:softsensor"):
-        client, give_up = (
-            Client(endpoint or self.endpoint, timeout=10, watchdog_intervall=10),
-            time.monotonic() + 60,
-        )
+    def options(self, sets=()):
+        ours = [f"sources.plc.endpoint={self.plant_endpoint}", f"server.endpoint={self.endpoint}"]
+        return [f"--set={key}" for key in (*ours, f"web.listen={self.web}", *sets)]
+
+    def site(self, shipped, more=""):
+        """A copy that a test may edit."""
+        path = self.folder / "site.toml"
+        path.write_text(f"{shipped.read_text('utf-8')}\n{more}", "utf-8")
+        return path
+
+    async def watch(self, *tags, endpoint=None, namespace="urn:softsensor", client=None):
+        client, give_up = client or patient_client(endpoint or self.endpoint), time.monotonic() + 60
         while True:
             with contextlib.suppress(OSError):
                 await client.connect()
@@ -138,15 +181,17 @@ class Rig:
         await until(lambda: all(watcher.changes[tag] for tag in tags))
         return watcher
 
-    async def plc(self, tags, other_namespaces=(), endpoint=None):
+    async def plc(self, tags, other_namespaces=(), endpoint=None, prepare=None):
         server = await new_server(endpoint or self.plant_endpoint, "test PLC")
         for uri in other_namespaces:
             await server.register_namespace(uri)
         plc = Plc(server, await server.register_namespace(PLANT))
         for name, value in tags.items():
             await plc.add(name, value)
+        if prepare:
+            await prepare(plc)
         await server.start()
-        self.stack.push_async_callback(server.stop)
+        self.stack.push_async_callback(plc.stop)
         return plc
 
     def kill_all(self):

@@ -1,19 +1,22 @@
 """The simulated plant, the daemon and a subscribing client, each in a process of its own."""
 
+import asyncio
 import itertools
 import os
 import pty
 import signal
 import socket
 import subprocess
+import sys
 import time
 
 import numpy as np
 import psutil
 import pytest
 
-from tests.live.rig import PLANT, until
-from tests.support import FEEDER_BLENDER, HEATER_BOARD, SOFTSENSOR, heater_run, softsensor
+from tests.live.rig import AT_REST, PLANT, until
+from tests.live.wall_clock import WallClock
+from tests.support import FEEDER_BLENDER, HEATER_BOARD, ROOT, SOFTSENSOR, heater_run, softsensor
 
 ESTIMATE, ACTIVE, OVERRUNS = "Estimates.C_B1_out", "Status.ActiveEstimator", "Status.Overruns"
 FACTOR_SIGMA = "Estimates.feed_factor_F2.Sigma"
@@ -145,11 +148,14 @@ async def test_the_cycle_itself_feeds_the_watchdog(rig, tmp_path_factory):
         daemon = rig.start("run", FEEDER_BLENDER, "--speed=2", env=environment)
         assert [manager.recv(100) for _ in range(2)] == [b"WATCHDOG_USEC=1500000", b"READY=1"]
         dcs = await rig.watch()
-        await dcs.samples(3)
+        daemon.process.send_signal(signal.SIGHUP)
+        await daemon.logs("reloaded")
+        await dcs.samples(2)
         assert await daemon.stop() == 0
         messages = list(iter(lambda: manager.recv(100), b"STOPPING=1"))
-    assert set(messages) == {b"WATCHDOG=1"}
-    assert len(messages) == pytest.approx(dcs.value("Status.Heartbeat"), abs=1)
+    others = [message.split(b"=")[0] for message in messages if message != b"WATCHDOG=1"]
+    assert others == [b"RELOADING", b"WATCHDOG_USEC", b"READY"]
+    assert messages.count(b"WATCHDOG=1") == pytest.approx(dcs.value("Status.Heartbeat"), abs=1)
 
 
 async def test_a_suspended_daemon_counts_the_gap_and_does_not_catch_up_in_a_burst(rig):
@@ -187,3 +193,27 @@ async def test_a_terminal_gets_readable_logs(rig):
         process.terminate()
     os.close(ours)
     assert b'"event"' not in shown
+
+
+@pytest.mark.alone
+async def test_neither_greedy_clients_nor_a_clock_step_cost_a_sample(rig, compiler):
+    clock, sets = WallClock(rig.folder), ["period=500ms", "deadline=400ms", f"store.path={rig.folder}"]
+    rig.start("run", HEATER_BOARD, sets=[*sets, "estimator.kind=ekf"], env=clock.environment)
+    await rig.plc(AT_REST)
+    dcs = await rig.watch("Estimates.T2", OVERRUNS)
+    await dcs.becomes("Estimates.T2", "Good")
+    first, overruns = len(dcs.changes["Status.Heartbeat"]), dcs.value(OVERRUNS)
+    command = ["nice", sys.executable, "-m", "tests.live.greed", rig.endpoint, rig.web, "4"]
+    greed = await asyncio.create_subprocess_exec(*command, cwd=ROOT, stdout=subprocess.PIPE)
+    for offset in (-3600, 86400):
+        await dcs.samples(3)
+        clock.set_offset(offset)
+    served = (await greed.communicate())[0].decode()
+    await dcs.samples(2)
+
+    assert "read=" in served
+    beats = dcs.changes["Status.Heartbeat"][first:]
+    assert set(np.diff([beat.Value.Value for beat in beats])) == {1}
+    steps = {round(step, 1) for step in np.diff([beat.SourceTimestamp.timestamp() for beat in beats])}
+    assert steps == {0.5, 0.5 - 3600, 0.5 + 90000}
+    assert (dcs.value(OVERRUNS), dcs.status("Estimates.T2")) == (overruns, "Good")

@@ -1,6 +1,7 @@
 """The Dockerfile's own install steps in a clean virtual environment. No image is built."""
 
 import configparser
+import os
 import re
 import shlex
 import shutil
@@ -60,14 +61,19 @@ def test_the_image_does_not_run_as_root():
 
 def test_the_unit_is_a_watched_unprivileged_service(prefix, tmp_path):
     text = (ROOT / "systemd/softsensor@.service").read_text()
-    unit = configparser.ConfigParser(interpolation=None)
+    unit = configparser.ConfigParser(interpolation=None, strict=False)
     unit.read_string(text)
     assert (unit["Service"]["Type"], unit["Service"]["User"]) == ("notify", "softsensor")
-    assert unit["Service"]["WatchdogSec"]
+    assert all(unit["Service"][key] for key in ("WatchdogSec", "StateDirectory", "CacheDirectory"))
     if not shutil.which("systemd-analyze"):
+        assert not os.environ.get("CI"), "systemd-analyze is not installed"
         pytest.skip("systemd-analyze is not installed")
     path = tmp_path / "softsensor@line1.service"
     path.write_text(text.replace(PREFIX, str(prefix)))
     done = subprocess.run(["systemd-analyze", "verify", path], capture_output=True, text=True, check=False)
     assert [line for line in done.stderr.splitlines() if "softsensor" in line] == []
     assert done.returncode == 0
+    command = ["systemd-analyze", "security", "--offline=true", "--threshold=20", path]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout
+    assert float(re.search(r"exposure level .*: (\d+\.\d)", done.stdout)[1]) <= 2.0

@@ -6,10 +6,9 @@ import psutil
 import pytest
 from asyncua import Client, ua
 
-from tests.live.rig import PLANT, until
+from tests.live.rig import AT_REST, PLANT, until
 from tests.support import HEATER_BOARD
 
-AT_REST = {"Q1": 0.0, "Q2": 0.0, "T1": 21.0}
 T2 = "Estimates.T2"
 
 
@@ -106,7 +105,7 @@ async def test_a_moved_namespace_still_gives_the_right_node(rig):
     rig.start("run", HEATER_BOARD, "--speed=20", sets=["bad_after=6s"])
     dcs = await rig.watch(T2)
     await until(lambda: dcs.status(T2) == "Good")
-    await plc.server.stop()
+    await plc.stop()
     await until(lambda: dcs.status(T2) == "BadNoCommunication")
     moved = await rig.plc(AT_REST | {"T1": 30.0}, other_namespaces=["urn:other"])
     for name in AT_REST:
@@ -123,7 +122,7 @@ async def test_two_sources_are_read_and_losing_either_is_not_good(rig):
     dcs = await rig.watch(T2)
     await until(lambda: dcs.status(T2) == "Good")
     assert dcs.value(T2) == pytest.approx(25.0)
-    await analyser.server.stop()
+    await analyser.stop()
     await until(lambda: dcs.status(T2) == "UncertainNoCommunicationLastUsableValue")
 
 

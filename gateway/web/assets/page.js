@@ -58,13 +58,13 @@ function showCharts(visible) {
     const figure = figures[number], [value, sigma, quality] = outputs.get(chart.name) ?? [null, null, "bad"];
     const [reading, detail] = ["b", "small"].map((tag) => figure.querySelector(tag));
     reading.className = QUALITY[quality];
-    reading.textContent = value === null ? "no value" : rounded(value, sigma) + (quality === "good" ? "" : " uncertain");
-    detail.textContent = value === null ? "" : `± ${rounded(2 * sigma, sigma)} ${chart.unit}`;
+    reading.textContent = value === null ? "no value" : rounded(value, sigma / 3) + (quality === "good" ? "" : " uncertain");
+    detail.textContent = value === null ? "" : `± ${rounded(2 * sigma, sigma / 3)} ${chart.unit}`;
     draw(figure.querySelector("canvas"), chart, visible, start, end);
     outputs.delete(chart.name);
   });
   byId("further").parentElement.hidden = !outputs.size;
-  fillTable("further", [...outputs].map(([name, [v, sigma, q]]) => [QUALITY[q], name, q, rounded(v, sigma)]));
+  fillTable("further", [...outputs].map(([name, [v, sigma, q]]) => [QUALITY[q], name, q, rounded(v, sigma / 3)]));
 }
 
 function sensorLine([name, flagged, bias, unit, status]) {

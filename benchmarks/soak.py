@@ -1,0 +1,256 @@
+"""The daemon through seeded faults, on the simulated feeder-blender line at 20 ms. Run it with `make soak`.
+
+The PLC, the daemon and its solver are processes of their own. This one is the plant, the DCS and the faults.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import gc
+import json
+import logging
+import math
+import random
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+from asyncua import Client, ua
+
+from benchmarks.soak_plc import TAGS
+from gateway.simulator.plant import Plant
+from gateway.simulator.scenario import Scenario
+from gateway.site.site import load_site
+from tests.live.rig import free_endpoints
+from tests.live.wall_clock import WallClock
+
+PERIOD, TIMEOUT = 0.020, 1.0
+NOTICED_WITHIN = TIMEOUT + 0.5  # a frozen PLC looks like a quiet one until then
+SETTLED = 25  # healthy samples in a row
+GIVE_UP = 60.0
+ESTIMATE, ACTIVE, CONNECTED = "Estimates.C_B1_out", "Status.ActiveEstimator", "Sources.plc.Connected"
+
+
+class Sample(NamedTuple):
+    arrived: float
+    heartbeat: int
+    good: bool
+    primary: bool
+    connected: bool
+    error: float
+
+
+class Soak:
+    def __init__(self, folder, seed):
+        self.folder, self.random, self.seed = folder, random.Random(seed), seed
+        self.plc_endpoint, self.endpoint, page = free_endpoints(3)
+        self.sets = [f"period={PERIOD}", f"deadline={PERIOD}", f"store.path={folder}/store"]
+        self.sets += [f"sources.plc.endpoint={self.plc_endpoint}", f"server.endpoint={self.endpoint}"]
+        self.sets += [f"sources.plc.timeout={TIMEOUT}", "sources.plc.heartbeat=s=Beat"]
+        self.sets += [f"web.listen={page.removeprefix('opc.tcp://')}"]
+        self.clock, self.plc_clock, self.namespaces = WallClock(folder), 0.0, 0
+        self.spoiled, self.bad, self.truth = {}, None, math.nan
+        self.latest, self.samples, self.memory = {}, [], []
+        self.outages, self.recoveries = [], defaultdict(list)
+        self.plc = self.rows = self.daemon = None
+
+    def command(self, *words):
+        return [sys.executable, "-m", "gateway", *words, "feeder_blender", *(f"--set={s}" for s in self.sets)]
+
+    async def run_plant(self):
+        site, began = load_site(Path("feeder_blender"), self.sets), time.monotonic()
+        for step, row in enumerate(Plant(site, Scenario(format=1, seed=self.seed)).rows()):
+            await asyncio.sleep(max(0.0, began + row.time - time.monotonic()))
+            self.truth, known = row.values["true.C_B1_out"], row.values | {"Beat": float(step)} | self.spoiled
+            message = [time.time() + self.plc_clock, {name: known[name] for name in TAGS}, self.bad]
+            with contextlib.suppress(OSError, AttributeError):  # the PLC is frozen or gone
+                self.rows.send(json.dumps(message).encode(), socket.MSG_DONTWAIT)
+
+    async def start_plc(self):
+        self.rows, theirs = socket.socketpair(type=socket.SOCK_DGRAM)
+        with theirs:
+            arguments = [self.plc_endpoint, str(theirs.fileno()), str(self.namespaces)]
+            self.plc = await asyncio.create_subprocess_exec(
+                *("nice", "-n5", sys.executable, "-m", "benchmarks.soak_plc", *arguments),
+                pass_fds=[theirs.fileno()],
+                stdout=subprocess.PIPE,
+            )
+        await self.plc.stdout.readline()
+
+    def datachange_notification(self, node, value, data):
+        self.latest[node.nodeid.Identifier] = data.monitored_item.Value
+        if node.nodeid.Identifier == "Status.Heartbeat" and value:
+            estimate, active, connected = (self.latest[tag] for tag in (ESTIMATE, ACTIVE, CONNECTED))
+            good = estimate.StatusCode.is_good()
+            error = abs(estimate.Value.Value - self.truth) if good else 0.0
+            state = good, active.Value.Value == "mhe", bool(connected.Value.Value)
+            self.samples.append(Sample(time.monotonic(), value, *state, error))
+
+    async def recovery(self):
+        """Seconds until the primary's estimate is Good and stays so."""
+        began = time.monotonic()
+        while time.monotonic() < began + GIVE_UP:
+            await asyncio.sleep(0.05)
+            recent = self.samples[-SETTLED:]
+            if recent and recent[0].arrived > began and all(s.good and s.primary for s in recent):
+                return recent[0].arrived - began
+        return math.inf
+
+    async def solver_frozen(self):
+        psutil.Process(self.daemon.pid).children()[0].suspend()
+
+    async def solver_killed(self):
+        psutil.Process(self.daemon.pid).children()[0].kill()
+
+    async def plc_frozen(self):
+        psutil.Process(self.plc.pid).suspend()
+        began = time.monotonic()
+        await asyncio.sleep(self.random.uniform(0.2, 5.0))
+        self.outages.append((began + NOTICED_WITHIN, time.monotonic()))
+        psutil.Process(self.plc.pid).resume()
+
+    async def plc_restarted(self):
+        self.plc.kill()
+        began = time.monotonic()
+        await self.plc.wait()
+        self.rows.close()
+        await self.start_plc()
+        self.outages.append((began + 0.25, time.monotonic()))
+
+    async def plc_renumbered(self):
+        self.namespaces = (self.namespaces + self.random.randint(1, 3)) % 4
+        await self.plc_restarted()
+
+    async def spoil(self, value):
+        tag = self.random.choice(TAGS[:3] + TAGS[5:9])
+        self.spoiled, self.bad = ({}, tag) if value is None else ({tag: value}, None)
+        await asyncio.sleep(self.random.uniform(0.05, 4.0))
+        self.spoiled, self.bad = {}, None
+
+    async def bad_value(self):
+        await self.spoil(None)
+
+    async def nan_value(self):
+        await self.spoil(math.nan)
+
+    async def huge_value(self):
+        await self.spoil(self.random.choice([1e6, -1e30, 1e300, math.inf]))
+
+    def step(self):
+        return self.random.choice([-1, 1]) * self.random.choice([1, 10, 3600, 86400])
+
+    async def plc_clock_step(self):
+        self.plc_clock = self.step()
+
+    async def own_clock_step(self):
+        self.clock.set_offset(self.step())
+
+    async def inflict(self, cycles, faults):
+        kinds = [
+            self.solver_frozen,
+            self.solver_killed,
+            self.plc_frozen,
+            self.plc_restarted,
+            self.plc_renumbered,
+        ]
+        kinds += [self.bad_value, self.nan_value, self.huge_value, self.plc_clock_step, self.own_clock_step]
+        plan = [kinds[number % len(kinds)] for number in range(faults)]
+        self.random.shuffle(plan)
+        await self.recovery()
+        for number, fault in enumerate([*plan, None], start=1):
+            while len(self.samples) < cycles * number / (faults + 1) and self.daemon.poll() is None:  # noqa: ASYNC110
+                await asyncio.sleep(0.1)
+            if fault is None or self.daemon.poll() is not None:
+                return
+            daemon = psutil.Process(self.daemon.pid)
+            self.memory.append(sum(process.memory_info().rss for process in (daemon, *daemon.children())))
+            await fault()
+            self.recoveries[fault.__name__.replace("_", " ")].append(took := await self.recovery())
+            print(
+                f"{number}: {fault.__name__}, back in {took:.1f} s, {self.memory[-1] / 1e6:.0f} MB",
+                file=sys.stderr,
+            )
+
+    async def run(self, cycles, faults):
+        plant = asyncio.create_task(self.run_plant())
+        try:
+            await self.start_plc()
+            with (self.folder / "daemon.log").open("w") as log:
+                self.daemon = subprocess.Popen(self.command("run"), stderr=log, env=self.clock.environment)  # noqa: ASYNC220
+            while "source connected" not in (self.folder / "daemon.log").read_text():
+                assert self.daemon.poll() is None, "the daemon did not start"
+                await asyncio.sleep(0.2)
+            async with Client(self.endpoint, 10, 10) as client:
+                index = await client.get_namespace_index("urn:softsensor")
+                tags = [
+                    client.get_node(ua.NodeId(t, index))
+                    for t in (ESTIMATE, ACTIVE, CONNECTED, "Status.Heartbeat")
+                ]
+                await (await client.create_subscription(50, self)).subscribe_data_change(tags, queuesize=1000)
+                gc.freeze()
+                await self.inflict(cycles, faults)
+            self.daemon.terminate()
+            return self.daemon.wait(30)
+        finally:
+            plant.cancel()
+            for process in filter(None, (self.daemon, self.plc)):
+                process.kill()
+            await self.plc.wait()
+
+    def figures(self, status, cycles):
+        """Each with its limit, if it has one."""
+        beats = np.array([sample.heartbeat for sample in self.samples])
+        doomed = [
+            s
+            for s in self.samples
+            if s.good and (not s.connected or any(a < s.arrived < b for a, b in self.outages))
+        ]
+        tenth = max(1, len(self.memory) // 10)
+        growth = np.median(self.memory[-tenth:]) / np.median(self.memory[tenth : 2 * tenth]) - 1
+        verified = subprocess.run(
+            self.command("audit", "verify"), capture_output=True, check=False
+        ).returncode
+        return {
+            "Cycles": (len(beats), None),
+            "Cycles short of the plan": (max(0, cycles - len(beats)), 0),
+            "Faults": (sum(map(len, self.recoveries.values())), None),
+            "Crashes": (int(status != 0) + (self.folder / "daemon.log").read_text().count("Traceback"), 0),
+            "Periods without a result": (int((np.diff(beats) - 1).sum()), 0),
+            "Good values from a lost source": (len(doomed), 0),
+            "Largest error of a Good concentration": (max(sample.error for sample in self.samples), 0.01),
+            **{
+                f"Longest recovery, s: {kind}": (max(times), 10)
+                for kind, times in sorted(self.recoveries.items())
+            },
+            "Memory growth from the second tenth to the last, %": (100 * growth, 5),
+            "Most resident memory, MB": (max(self.memory) / 1e6, None),
+            "Broken audit trails": (verified, 0),
+        }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in (("cycles", 100_000), ("faults", 200), ("seed", 1)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    options, folder = parser.parse_args(), Path(tempfile.mkdtemp(prefix="soak-"))
+    logging.disable()
+    soak = Soak(folder, options.seed)
+    figures = soak.figures(asyncio.run(soak.run(options.cycles, options.faults)), options.cycles)
+    print(f"The daemon's log and store are in {folder}\n\n| Measure | Result | At most |\n|---|---|---|")
+    for measure, (result, limit) in figures.items():
+        print(
+            f"| {measure} | {result:{',' if isinstance(result, int) else '.3g'}} | {'' if limit is None else limit} |"
+        )
+    if any(limit is not None and result > limit for result, limit in figures.values()):
+        sys.exit("A requirement was missed.")
+
+
+if __name__ == "__main__":
+    main()
