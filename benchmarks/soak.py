@@ -54,7 +54,7 @@ class Soak:
         self.sets = [f"period={PERIOD}", f"deadline={PERIOD}", f"store.path={folder}/store"]
         self.sets += [f"sources.plc.endpoint={self.plc_endpoint}", f"server.endpoint={self.endpoint}"]
         self.sets += [f"sources.plc.timeout={TIMEOUT}", "sources.plc.heartbeat=s=Beat"]
-        self.sets += [f"web.listen={page.removeprefix('opc.tcp://')}"]
+        self.sets += [f"web.listen={page.removeprefix('opc.tcp://')}", f"divert.lookahead={5 * PERIOD}"]
         self.clock, self.plc_clock, self.namespaces = WallClock(folder), 0.0, 0
         self.spoiled, self.bad, self.truth = {}, None, math.nan
         self.latest, self.samples, self.memory = {}, [], []
@@ -245,9 +245,8 @@ def main():
     figures = soak.figures(asyncio.run(soak.run(options.cycles, options.faults)), options.cycles)
     print(f"The daemon's log and store are in {folder}\n\n| Measure | Result | At most |\n|---|---|---|")
     for measure, (result, limit) in figures.items():
-        print(
-            f"| {measure} | {result:{',' if isinstance(result, int) else '.3g'}} | {'' if limit is None else limit} |"
-        )
+        shown = f"{result:,}" if isinstance(result, int) else f"{result:.3g}"
+        print(f"| {measure} | {shown} | {'' if limit is None else limit} |")
     if any(limit is not None and result > limit for result, limit in figures.values()):
         sys.exit("A requirement was missed.")
 

@@ -92,7 +92,7 @@ class SolverWorker:
                 *(sys.executable, "-P", "-m", "gateway.worker.solver", str(theirs.fileno())),
                 stdin=asyncio.subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
-                start_new_session=True,  # a group of its own, which takes in a running compiler
+                process_group=0,  # a group of its own, which takes in a running compiler
             )
             theirs.close()
             try:

@@ -23,7 +23,8 @@ SETS = [f"name={NAME}", "estimator.kind=mhe", "deadline=3s", "outputs.T2.specifi
 INK = """
 const canvas = document.querySelector(`[data-output=${arguments[0]}] canvas`);
 const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
-return pixels.filter((level, i) => i % 4 === arguments[1] && level > pixels[i - arguments[1] + 1] + 50).length;
+const hue = arguments[1];
+return pixels.filter((level, i) => i % 4 === hue && level > pixels[i - hue + 1] + 50).length;
 """
 RED, BLUE = 0, 2
 
