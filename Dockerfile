@@ -14,6 +14,7 @@ RUN python -m venv /opt/softsensor \
     && /opt/softsensor/bin/pip install --no-cache-dir --constraint constraints.txt .
 
 RUN useradd --system --uid 10001 --home-dir /var/lib/softsensor --create-home softsensor
+ENV STATE_DIRECTORY=/var/lib/softsensor CACHE_DIRECTORY=/var/lib/softsensor/cache
 USER 10001
 WORKDIR /var/lib/softsensor
 VOLUME /var/lib/softsensor

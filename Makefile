@@ -1,15 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+NODE := tests/live/node_opcua
+SHARE_OUT := --dist loadgroup --numprocesses
 
-.PHONY: demo test lint bench bench-live install
+.PHONY: demo test test-live test-offline lint bench bench-live bench-greedy soak install
 
 demo: $(READY)
 	$(BIN)/softsensor demo
 
+# The live tests mostly wait, so the others run beside them in whatever time is left.
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not alone"
-	$(BIN)/pytest --numprocesses 2 -m alone
+	@$(MAKE) --no-print-directory --jobs 2 --keep-going --output-sync=line test-live test-offline
+
+test-live: $(READY) $(if $(shell command -v npm),$(NODE)/node_modules)
+	$(BIN)/pytest $(SHARE_OUT) 3 tests/live -m "not alone"
+	$(BIN)/pytest $(SHARE_OUT) 2 tests/live -m alone
+
+test-offline: $(READY)
+	nice -n 19 $(BIN)/pytest --dist worksteal --numprocesses 2 --ignore tests/live
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -24,10 +33,20 @@ bench: $(READY)
 bench-live: $(READY)
 	$(BIN)/python benchmarks/live.py
 
+bench-greedy: $(READY)
+	$(BIN)/python -m benchmarks.greedy
+
+soak: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.soak
+
 install: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+$(NODE)/node_modules: $(NODE)/package-lock.json
+	cd $(NODE) && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
 	touch $@

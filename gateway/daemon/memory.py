@@ -2,9 +2,7 @@
 
 import asyncio
 import contextlib
-import getpass
 import json
-import os
 import sqlite3
 from datetime import UTC, datetime
 from importlib import metadata
@@ -14,7 +12,6 @@ import structlog
 
 from estimators.interface import Saved
 from gateway.daemon.line import Line
-from gateway.site.fingerprints import canonical
 from gateway.site.site import Site
 from gateway.store import audit
 from gateway.store.database import store_folder
@@ -79,14 +76,13 @@ class Memory:
             self._resumed_from += periods * line.period
             for _ in line.cycle.bridge(periods, line.readings.inputs()):
                 await asyncio.sleep(0)
-        details: dict[str, Any] = {
+        details = {
             "version": metadata.version("opcua-softsensor"),
             "resumed": bool(self._resumed_from),
         }
-        details |= {"damaged store": self.recalled.damaged_file} if self.recalled.damaged_file else {}
-        self.note(_service_user(), "start", None, details, line.configuration, settings)
+        self.note(audit.system_user(), "start", None, details, line.configuration, settings)
         if self._in_force:
-            self.note_configuration(_service_user(), line, settings)
+            self.note_configuration(audit.system_user(), line, settings)
         self._in_force = json.loads(line.configuration.text)
         if self._recorder:
             self._recorder.waypoint(_state(line, None) if self._resumed_from else None, jump=True)
@@ -120,7 +116,7 @@ class Memory:
             )
 
     def end(self, line: Line) -> None:
-        self.note(_service_user(), "stop", None, None, line.configuration, None)
+        self.note(audit.system_user(), "stop", None, None, line.configuration, None)
         if self._recorder:
             self._recorder.stop()
 
@@ -187,20 +183,12 @@ def _keys(configuration: dict[str, Any]) -> dict[str, Any]:
 def _note(
     who: str, action: str, old: Any, new: Any, configuration: Configuration, settings: dict[str, Any] | None
 ) -> Note:
-    time = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-    entry = audit.Entry(0, time, who, action, canonical(old), canonical(new), configuration.hash, "")
+    entry = audit.draft(who, action, old, new, configuration.hash)
     return Note(entry, configuration, {} if settings is None else {"operators": settings})
 
 
 def _retention(site: Site) -> Retention:
     return Retention(site.periods(site.config.store.keep), site.config.store.max_megabytes * 1_000_000)
-
-
-def _service_user() -> str:
-    try:
-        return f"system user {getpass.getuser()}"
-    except (KeyError, OSError):
-        return f"system user {os.getuid()}"
 
 
 def _now() -> float:

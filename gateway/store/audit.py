@@ -1,8 +1,11 @@
 """The audit trail. Each entry's hash covers the entry and the hash before it."""
 
 import json
+import os
+import pwd
 import sqlite3
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from gateway.site.fingerprints import canonical, digest
@@ -27,11 +30,23 @@ class Entry(NamedTuple):
         return digest(canonical([previous, *self[:-1]]))
 
 
-def append(database: sqlite3.Connection, draft: Entry) -> Entry:
+def draft(who: str, action: str, old: Any, new: Any, configuration: str) -> Entry:
+    time = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    return Entry(0, time, who, action, canonical(old), canonical(new), configuration, "")
+
+
+def system_user() -> str:
+    try:
+        return f"system user {pwd.getpwuid(os.getuid()).pw_name}"
+    except KeyError:
+        return f"system user {os.getuid()}"
+
+
+def append(database: sqlite3.Connection, drafted: Entry) -> Entry:
     """It follows the recorded head, so that a cut trail still shows its gap once it has grown again."""
     last = database.execute("SELECT number, hash FROM audit ORDER BY number DESC LIMIT 1").fetchone()
     number, previous = max(_head(database), (int(last[0]), str(last[1])) if last else (0, ""))
-    entry = draft._replace(number=number + 1)
+    entry = drafted._replace(number=number + 1)
     entry = entry._replace(hash=entry.hash_after(previous))
     database.execute("INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?, ?, ?)", entry)
     set_setting(database, "audit_head", [entry.number, entry.hash])

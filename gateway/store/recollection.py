@@ -6,14 +6,10 @@ import sqlite3
 from dataclasses import dataclass, field
 from typing import Any
 
-import structlog
-
 from estimators.interface import Saved
 from gateway.errors import BadInput, reason
 from gateway.store import audit, database, states
 from gateway.store.writer import Writer
-
-log = structlog.get_logger()
 
 
 @dataclass
@@ -28,8 +24,6 @@ class Recollection:
     """What is wrong with the checkpoint, if there is one that cannot be read."""
     actions: list[audit.Entry] = field(default_factory=list)
     """The audit entries that the checkpoint knows nothing of."""
-    damaged_file: str | None = None
-    """The name under which the previous store was set aside."""
 
 
 def recollect(writer: Writer) -> Recollection:
@@ -42,11 +36,8 @@ def recollect(writer: Writer) -> Recollection:
     except (sqlite3.Error, OSError) as error:
         with contextlib.suppress(sqlite3.Error, OSError):
             if isinstance(error, sqlite3.Error) and database.is_damage(error):
-                kept = writer.set_aside_file()
-                log.warning(
-                    "store is damaged; set aside, and a new one begun", reason=reason(error), file=str(kept)
-                )
-                return Recollection(damaged_file=kept.name)
+                writer.set_aside_file(reason(error))
+                return Recollection()
             with contextlib.closing(database.open_for_reading(writer.path)) as connection:
                 return _read(connection)
     return Recollection()

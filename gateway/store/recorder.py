@@ -13,6 +13,7 @@ import structlog
 from estimators.interface import Saved
 from gateway.errors import BadInput, reason
 from gateway.store import audit, states
+from gateway.store.database import is_damage
 from gateway.store.records import Record
 from gateway.store.writer import Note, Retention, Waypoint, Writer
 
@@ -131,6 +132,9 @@ class Recorder:
             self._fault = reason(error)
             for pledge in pledges:
                 pledge.outcome.set_exception(OSError(self._fault))
+            if isinstance(error, sqlite3.Error) and is_damage(error):
+                with contextlib.suppress(OSError):
+                    self._writer.set_aside_file(reason(error))
             return
         self._fault = None
         for _ in items:

@@ -10,10 +10,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+import structlog
+
 from estimators.interface import Saved
 from gateway.errors import BadInput
 from gateway.store import audit, database, states
 from gateway.store.records import Configuration, Record, microseconds, pack_given, pack_result
+
+log = structlog.get_logger()
 
 
 class Waypoint(NamedTuple):
@@ -43,6 +47,7 @@ class Writer:
         self._database: sqlite3.Connection | None = None
         self._lock: IO[str] | None = None
         self._inode = 0
+        self._replaced: str | None = None
         self._known: dict[str, int] = {}
         self._settings: dict[str, Any] = {}
         self._next_sample, self._reopened = 0, False
@@ -67,7 +72,7 @@ class Writer:
         written, connection = [], self.connection()
         number, anchored, settings = self._next_sample, self.anchored, self._settings
         with self._transaction(connection):
-            for item in items:
+            for item in [*self._explanation(items), *items]:
                 if isinstance(item, Note):
                     self._identify(connection, item.configuration)
                     written.append(audit.append(connection, item.entry))
@@ -84,6 +89,7 @@ class Writer:
             if checkpoint:
                 connection.execute("REPLACE INTO checkpoints VALUES ('current', ?)", [checkpoint])
         self._next_sample, self.anchored, self._settings, self._reopened = number, anchored, settings, False
+        self._replaced = None if written else self._replaced
         return written
 
     def prune(self, retention: Retention) -> None:
@@ -106,14 +112,15 @@ class Writer:
             "UPDATE OR REPLACE checkpoints SET name = 'set aside' WHERE name = 'current'"
         )
 
-    def set_aside_file(self) -> Path:
+    def set_aside_file(self, why: str) -> None:
         """Nothing is deleted: the file may still be rescued."""
         self.close()
         kept = self.path.with_name(f"damaged-{datetime.now(UTC):%Y%m%dT%H%M%S}.sqlite")
         for suffix in ("-wal", "-shm", ""):
             with contextlib.suppress(FileNotFoundError):
                 Path(f"{self.path}{suffix}").rename(f"{kept}{suffix}")
-        return kept
+        log.warning("store is damaged; set aside, and a new one begun", reason=why, file=str(kept))
+        self._replaced = kept.name
 
     def close(self) -> None:
         if self._database:
@@ -125,6 +132,15 @@ class Writer:
         self.close()
         if self._lock:
             self._lock.close()
+
+    def _explanation(self, items: Sequence[Record | Waypoint | Note]) -> list[Note]:
+        """A trail that begins anew says where the old one is."""
+        known = next((item.configuration for item in items if not isinstance(item, Waypoint)), None)
+        if not (self._replaced and known):
+            return []
+        return [
+            Note(audit.draft(audit.system_user(), "store replaced", self._replaced, None, known.hash), known)
+        ]
 
     def _claim(self) -> None:
         path = self.path.with_name("lock")

@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 
 import psutil
+import pytest
 from asyncua import Client, ua
 
 from gateway.opcua.listener import new_server
@@ -32,6 +33,10 @@ async def until(condition, seconds=40.0):
         assert time.monotonic() < give_up, "the condition never came true"
         await asyncio.sleep(0.02)
     return outcome
+
+
+def sharing_a_rig(group):
+    return [pytest.mark.asyncio(loop_scope="module"), pytest.mark.xdist_group(group)]
 
 
 def patient_client(endpoint):

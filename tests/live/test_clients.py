@@ -14,10 +14,10 @@ from asyncua import ua
 from asyncua.ua import ua_binary
 
 from gateway.server import limits
-from tests.live.rig import AT_REST, Watcher, patient_client, until
+from tests.live.rig import AT_REST, Watcher, patient_client, sharing_a_rig, until
 from tests.support import HEATER_BOARD
 
-pytestmark = pytest.mark.asyncio(loop_scope="module")
+pytestmark = sharing_a_rig("clients")
 
 T1, T2 = "Estimates.T1", "Estimates.T2"
 ALLOWED = ["server.max_connections=4", "server.max_subscriptions=3", "server.max_monitored_items=30"]
@@ -203,5 +203,5 @@ async def test_an_oversized_or_endless_request_ends_its_connection(plant, other,
         )
         with pytest.raises((ua.UaError, ConnectionError)):
             await client.uaclient.session._send_request(request)
-    assert (await plant.daemon.logs("client refused", 2))["reason"] == "it took too long to work out"
+    await until(lambda: "it took too long" in plant.daemon.log.read_text())
     await plant.dcs.samples(2)

@@ -17,10 +17,10 @@ from gateway.opcua.listener import SECURE_POLICIES
 from gateway.security.certificates import save_identity
 from gateway.site.site import load_site
 from tests import pki
-from tests.live.rig import AT_REST, until
+from tests.live.rig import AT_REST, sharing_a_rig, until
 from tests.support import HEATER_BOARD
 
-pytestmark = pytest.mark.asyncio(loop_scope="module")
+pytestmark = sharing_a_rig("connections")
 Type = ua.VariantType
 
 

@@ -182,17 +182,20 @@ def test_a_taken_port_is_bad_input():
     assert "Traceback" not in done.stderr
 
 
-async def test_a_terminal_gets_readable_logs(rig):
+async def test_a_terminal_gets_readable_logs_that_warn_of_each_opt_out(rig):
+    """127.1 binds to loopback, but is not recognised as that."""
     ours, theirs = pty.openpty()
-    sets = [f"--set=server.endpoint={rig.endpoint}", f"--set=sources.plc.endpoint={rig.plant_endpoint}"]
+    sets = [option.replace("127.0.0.1", "127.1") for option in rig.options()[1:]]
+    sets += [rig.options()[0], "--set=server.allow_insecure=true", "--set=web.allow_insecure=true"]
     with subprocess.Popen([*SOFTSENSOR, "run", FEEDER_BLENDER, *sets], stderr=theirs) as process:  # noqa: ASYNC220
         os.close(theirs)
         shown = b""
-        while b"listening" not in shown:
+        while b"web.allow_insecure" not in shown:
             shown += os.read(ours, 4096)
         process.terminate()
     os.close(ours)
     assert b'"event"' not in shown
+    assert b"listening beyond loopback without security" in shown
 
 
 @pytest.mark.alone

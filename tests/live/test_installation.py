@@ -13,6 +13,8 @@ import pytest
 from tests.live.rig import free_endpoints
 from tests.support import ROOT
 
+pytestmark = pytest.mark.xdist_group("installation")
+
 PREFIX = "/opt/softsensor"
 
 
@@ -33,7 +35,7 @@ def prefix(tmp_path_factory):
             step = arguments.replace(PREFIX, str(prefix)).replace(
                 "python ", f"{shlex.quote(sys.executable)} "
             )
-            subprocess.run(step, shell=True, cwd=source, check=True)
+            subprocess.run(step, shell=True, cwd=source, check=True, env=os.environ | {"PIP_COMPILE": "0"})
     shutil.rmtree(source)
     yield prefix
     shutil.rmtree(prefix)

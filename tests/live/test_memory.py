@@ -1,6 +1,6 @@
 """One line's life: operators act, the file is reloaded, the disk fills, the daemon is killed and comes back.
 
-Each test takes up where the one before left off, and the last ones read the whole story back from the store.
+Each step takes up where the one before left off, and the last ones read the whole story back from the store.
 """
 
 import json
@@ -11,13 +11,10 @@ from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import pytest
-import pytest_asyncio
 from asyncua import ua
 
 from tests.live.rig import until
 from tests.support import FEEDER_BLENDER, in_process, read_csv
-
-pytestmark = pytest.mark.asyncio(loop_scope="module")
 
 NIR, FACTOR, ACTIVE = "Estimates.C_B1_out", "Estimates.feed_factor_F1.Sigma", "Status.ActiveEstimator"
 TAGS = [NIR, FACTOR, ACTIVE, "Sensors.C_B1_out.Bias", "Sensors.F_B1_out.GrossError", "Sources.plc.Connected"]
@@ -36,9 +33,9 @@ SETS = ["store.path=store", "server.anonymous=operator", "deadline=1s", "bad_aft
 SPEED = "--speed=5"
 
 
-@pytest_asyncio.fixture(scope="module", loop_scope="module")
-async def line(shared_rig):
-    rig, site = shared_rig, shared_rig.site(FEEDER_BLENDER, MORE)
+@pytest.fixture
+async def line(rig):
+    site = rig.site(FEEDER_BLENDER, MORE)
     line = SimpleNamespace(rig=rig, site=site, watchers=[], store=rig.folder / "store")
 
     async def start():
@@ -65,7 +62,7 @@ def edit(path, old, new):
     path.write_text(path.read_text("utf-8").replace(old, new), "utf-8")
 
 
-async def test_a_reset_starts_afresh_and_a_lab_result_corrects_the_nir(line):
+async def a_reset_starts_afresh_and_a_lab_result_corrects_the_nir(line):
     dcs = line.dcs
     await until(lambda: dcs.value(FACTOR) < 0.03)
     seen = len(dcs.changes[FACTOR])
@@ -77,9 +74,8 @@ async def test_a_reset_starts_afresh_and_a_lab_result_corrects_the_nir(line):
     assert dcs.heard("Change") == [("reset", True), ("lab result", True)]
 
 
-@pytest.mark.parametrize(
-    ("method", "arguments", "status"),
-    [
+async def a_faulty_call_is_refused(line):
+    for method, arguments, status in [
         ("Reset", [1], "BadTooManyArguments"),
         ("SetOutOfService", ["M_F1"], "BadArgumentsMissing"),
         ("SetOutOfService", ["M_F1", "yes"], "BadInvalidArgument"),
@@ -87,14 +83,12 @@ async def test_a_reset_starts_afresh_and_a_lab_result_corrects_the_nir(line):
         ("EnterLabResult", ["assay", float("nan"), datetime.now(UTC)], "BadInvalidArgument"),
         ("EnterLabResult", ["assay", 10.0, datetime.now(UTC) + timedelta(hours=2)], "BadInvalidArgument"),
         ("SelectProfile", ["quiet"], "BadInvalidArgument"),
-    ],
-)
-async def test_a_faulty_call_is_refused(line, method, arguments, status):
-    with pytest.raises(getattr(ua.uaerrors, status)):
-        await line.dcs.call(method, *arguments)
+    ]:
+        with pytest.raises(getattr(ua.uaerrors, status)):
+            await line.dcs.call(method, *arguments)
 
 
-async def test_a_profile_and_a_reload_change_over_without_a_bump(line):
+async def a_profile_and_a_reload_change_over_without_a_bump(line):
     dcs, first = line.dcs, len(line.dcs.changes["Status.Heartbeat"])
     learned, seen = dcs.value(FACTOR), len(dcs.changes[FACTOR])
     await dcs.call("SelectProfile", "noisy")
@@ -113,25 +107,22 @@ async def test_a_profile_and_a_reload_change_over_without_a_bump(line):
     await until(lambda: len(line.daemon.children()) == 1)
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "named"),
-    [
+async def a_faulty_reload_keeps_the_old_configuration(line):
+    for old, new, named in [
         ("horizon = 6", "horizon = -6", "estimator.horizon"),
         ("sigma = 0.002", "sigma = 'x'", "with the profile noisy"),
         ('name = "Line1"', 'name = "Line2"', "name: cannot change in a reload"),
         ("[divert]", "[divert", "line "),
-    ],
-)
-async def test_a_faulty_reload_keeps_the_old_configuration(line, old, new, named):
-    before = line.dcs.value("Status.Configuration")
-    edit(line.site, old, new)
-    assert named in (await line.reload("reload refused"))["reason"]
-    edit(line.site, new, old)
-    await line.dcs.samples(1)
-    assert line.dcs.value("Status.Configuration") == before
+    ]:
+        before = line.dcs.value("Status.Configuration")
+        edit(line.site, old, new)
+        assert named in (await line.reload("reload refused"))["reason"]
+        edit(line.site, new, old)
+        await line.dcs.samples(1)
+        assert line.dcs.value("Status.Configuration") == before
 
 
-async def test_a_full_disk_is_an_alarm_that_refuses_actions_and_loses_no_sample(line):
+async def a_full_disk_is_an_alarm_that_refuses_actions_and_loses_no_sample(line):
     dcs, pid = line.dcs, line.daemon.process.pid
     resource.prlimit(pid, resource.RLIMIT_FSIZE, (40_000, resource.RLIM_INFINITY))
     await dcs.becomes("Status.StoreFault", True)
@@ -145,7 +136,7 @@ async def test_a_full_disk_is_an_alarm_that_refuses_actions_and_loses_no_sample(
     await until(lambda: dcs.heard("StoreFault") == [("store", True), ("store", False)])
 
 
-async def test_after_kill_9_it_resumes_with_every_confirmed_action(line):
+async def after_kill_9_it_resumes_with_every_confirmed_action(line):
     before = line.dcs
     await before.call("SetOutOfService", "F_B1_out", True)
     await line.daemon.stop(signal.SIGKILL)
@@ -162,14 +153,14 @@ async def test_after_kill_9_it_resumes_with_every_confirmed_action(line):
         assert first == pytest.approx(before.value(tag), abs=within)
 
 
-async def test_a_second_daemon_may_not_share_the_store(line):
+async def a_second_daemon_may_not_share_the_store(line):
     second = line.rig.start("run", line.site, sets=SETS)
     await until(lambda: second.process.poll() is not None)
     assert second.process.returncode == 2
     assert "is in use by another daemon" in second.log.read_text()
 
 
-async def test_an_export_holds_what_was_published_and_its_replay_reproduces_it(line):
+async def an_export_holds_what_was_published_and_its_replay_reproduces_it(line):
     assert await line.daemon.stop() == 0
     export, result = line.rig.folder / "export.csv", line.rig.folder / "result.csv"
     assert line.command("export", line.site, "--out", export)[0] == 0
@@ -204,7 +195,7 @@ async def test_an_export_holds_what_was_published_and_its_replay_reproduces_it(l
     line.configurations = {row["status.configuration"] for row in stored}
 
 
-async def test_the_audit_trail_tells_the_story_and_shows_tampering(line):
+async def the_audit_trail_tells_the_story_and_shows_tampering(line):
     entries = [json.loads(text) for text in line.command("audit", "show", line.site)[1].splitlines()]
     assert [entry["action"] for entry in entries] == [
         *("start", "reset", "lab result", "profile", "configuration", "configuration"),
@@ -234,3 +225,15 @@ async def test_the_audit_trail_tells_the_story_and_shows_tampering(line):
     store.close()
     status, output = line.command("audit", "verify", line.site)
     assert (status, output.endswith("entry 3 has been changed\n")) == (1, True)
+
+
+async def test_the_life_of_a_line(line):
+    await a_reset_starts_afresh_and_a_lab_result_corrects_the_nir(line)
+    await a_faulty_call_is_refused(line)
+    await a_profile_and_a_reload_change_over_without_a_bump(line)
+    await a_faulty_reload_keeps_the_old_configuration(line)
+    await a_full_disk_is_an_alarm_that_refuses_actions_and_loses_no_sample(line)
+    await after_kill_9_it_resumes_with_every_confirmed_action(line)
+    await a_second_daemon_may_not_share_the_store(line)
+    await an_export_holds_what_was_published_and_its_replay_reproduces_it(line)
+    await the_audit_trail_tells_the_story_and_shows_tampering(line)

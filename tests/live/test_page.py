@@ -13,10 +13,10 @@ import pytest
 import pytest_asyncio
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.live.rig import AT_REST, until
+from tests.live.rig import AT_REST, sharing_a_rig, until
 from tests.support import HEATER_BOARD
 
-pytestmark = pytest.mark.asyncio(loop_scope="module")
+pytestmark = sharing_a_rig("page")
 
 NAME = "<img src=x onerror=alert(1)> & Söhne"
 SETS = [f"name={NAME}", "estimator.kind=mhe", "deadline=3s", "outputs.T2.specification=[15, 30]"]

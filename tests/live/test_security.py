@@ -12,10 +12,10 @@ from asyncua.crypto.permission_rules import User, UserRole
 from gateway.opcua.listener import SECURE_POLICIES
 from gateway.security.certificates import thumbprint
 from tests import pki
-from tests.live.rig import AT_REST, patient_client, until
+from tests.live.rig import AT_REST, patient_client, sharing_a_rig, until
 from tests.support import HEATER_BOARD, in_process
 
-pytestmark = pytest.mark.asyncio(loop_scope="module")
+pytestmark = sharing_a_rig("security")
 
 T2 = "Estimates.T2"
 PASSWORDS = {

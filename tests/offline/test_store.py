@@ -111,6 +111,18 @@ def test_a_damaged_file_is_kept_aside_and_a_new_one_begun(tmp_path):
     assert run.reproduces() == 3
 
 
+def test_damage_that_shows_only_at_a_write_does_not_end_the_recording(tmp_path):
+    first = Run(tmp_path).samples(3).stop()
+    ((page,),) = first.sql("SELECT rootpage FROM sqlite_master WHERE name = 'waypoints'")
+    with first.file.open("r+b") as file:
+        file.seek((page - 1) * 4096)
+        file.write(b"\xff" * 4096)
+    run = Run(tmp_path).samples(5)
+    wait_for(lambda: list(tmp_path.glob("damaged-*.sqlite")) and not run.memory.fault)
+    assert run.stop().reproduces() == 5
+    assert '"action": "store replaced"' in run.command("audit", "show")[1]
+
+
 @pytest.mark.parametrize(
     ("change", "message"), [("user_version = 2", "has format 2"), ("application_id = 7", "another program's")]
 )
