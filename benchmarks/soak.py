@@ -45,6 +45,7 @@ class Sample(NamedTuple):
     primary: bool
     connected: bool
     error: float
+    latency: float
 
 
 class Soak:
@@ -53,7 +54,7 @@ class Soak:
         self.plc_endpoint, self.endpoint, page = free_endpoints(3)
         self.sets = [f"period={PERIOD}", f"deadline={PERIOD}", f"store.path={folder}/store"]
         self.sets += [f"sources.plc.endpoint={self.plc_endpoint}", f"server.endpoint={self.endpoint}"]
-        self.sets += [f"sources.plc.timeout={TIMEOUT}", "sources.plc.heartbeat=s=Beat"]
+        self.sets += [f"sources.plc.timeout={TIMEOUT}", "sources.plc.heartbeat=s=Beat", "store.keep=5min"]
         self.sets += [f"web.listen={page.removeprefix('opc.tcp://')}", f"divert.lookahead={5 * PERIOD}"]
         self.clock, self.plc_clock, self.namespaces = WallClock(folder), 0.0, 0
         self.spoiled, self.bad, self.truth = {}, None, math.nan
@@ -90,8 +91,10 @@ class Soak:
             estimate, active, connected = (self.latest[tag] for tag in (ESTIMATE, ACTIVE, CONNECTED))
             good = estimate.StatusCode.is_good()
             error = abs(estimate.Value.Value - self.truth) if good else 0.0
+            stamps = data.monitored_item.Value
+            latency = (stamps.ServerTimestamp - stamps.SourceTimestamp).total_seconds()
             state = good, active.Value.Value == "mhe", bool(connected.Value.Value)
-            self.samples.append(Sample(time.monotonic(), value, *state, error))
+            self.samples.append(Sample(time.monotonic(), value, *state, error, latency))
 
     async def recovery(self):
         """Seconds until the primary's estimate is Good and stays so."""
@@ -212,6 +215,7 @@ class Soak:
             for s in self.samples
             if s.good and (not s.connected or any(a < s.arrived < b for a, b in self.outages))
         ]
+        latencies = np.array_split([sample.latency for sample in self.samples], 10)
         tenth = max(1, len(self.memory) // 10)
         growth = np.median(self.memory[-tenth:]) / np.median(self.memory[tenth : 2 * tenth]) - 1
         verified = subprocess.run(
@@ -231,6 +235,12 @@ class Soak:
             },
             "Memory growth from the second tenth to the last, %": (100 * growth, 5),
             "Most resident memory, MB": (max(self.memory) / 1e6, None),
+            "Sample to result in the second tenth, median ms": (1e3 * np.median(latencies[1]), None),
+            "The same in the last tenth": (1e3 * np.median(latencies[-1]), None),
+            "The store, which keeps 5 min, MB": (
+                (self.folder / "store/store.sqlite").stat().st_size / 1e6,
+                None,
+            ),
             "Broken audit trails": (verified, 0),
         }
 

@@ -23,7 +23,7 @@ SLOW_REQUESTS = 4
 REFERENCES = 1000
 """Of a browsed node, likewise."""
 
-PUBLISHING_MILLISECONDS = (10.0, 3_600_000.0)
+PUBLISHING_MILLISECONDS = (10.0, 60_000.0)
 QUEUE_LENGTH = 1000
 QUEUED_VALUES = 50_000
 """Over all of a client's items."""

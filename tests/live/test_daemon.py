@@ -160,7 +160,7 @@ async def test_the_cycle_itself_feeds_the_watchdog(rig, tmp_path_factory):
 
 async def test_a_suspended_daemon_counts_the_gap_and_does_not_catch_up_in_a_burst(rig):
     rig.start("simulate", FEEDER_BLENDER, "--speed=5")
-    daemon = rig.start("run", FEEDER_BLENDER, "--speed=5")
+    daemon = rig.start("run", FEEDER_BLENDER, "--speed=5", sets=["sources.plc.timeout=4s"])
     dcs = await rig.watch(ESTIMATE, OVERRUNS)
     await until(lambda: dcs.status(ESTIMATE) == "Good")
     daemon.process.send_signal(signal.SIGSTOP)
@@ -170,6 +170,7 @@ async def test_a_suspended_daemon_counts_the_gap_and_does_not_catch_up_in_a_burs
     await dcs.samples(20)
     assert np.diff(dcs.values("Status.Heartbeat")).max() >= 5
     assert dcs.value(OVERRUNS) >= 4
+    assert len(daemon.events("source connected")) == 1
     await until(lambda: dcs.status(ESTIMATE) == "Good")
 
 

@@ -1,13 +1,14 @@
 """The daemon between a hand-driven PLC and a DCS client."""
 
 import math
+import os
 
 import psutil
 import pytest
 from asyncua import Client, ua
 
 from tests.live.rig import AT_REST, PLANT, until
-from tests.support import HEATER_BOARD
+from tests.support import HEATER_BOARD, ROOT
 
 T2 = "Estimates.T2"
 
@@ -100,11 +101,18 @@ async def test_quiet_bad_and_late_tags(rig):
     assert dcs.value(T2) == pytest.approx(21.0)
 
 
-async def test_a_moved_namespace_still_gives_the_right_node(rig):
+async def test_a_moved_namespace_gives_the_right_node_even_with_no_compiler_and_nowhere_to_write(rig):
     plc = await rig.plc(AT_REST)
-    rig.start("run", HEATER_BOARD, "--speed=20", sets=["bad_after=6s"])
-    dcs = await rig.watch(T2)
-    await until(lambda: dcs.status(T2) == "Good")
+    bare = {
+        "cwd": "/proc",
+        "env": os.environ | {"CC": "/no/compiler", "HOME": "/proc", "PYTHONPATH": str(ROOT)},
+    }
+    daemon = rig.start(
+        "run", HEATER_BOARD, "--speed=20", sets=["bad_after=6s", "store.path=/proc/store"], **bare
+    )
+    dcs = await rig.watch(T2, "Status.StoreFault")
+    await until(lambda: dcs.status(T2) == "Good" and dcs.value("Status.StoreFault"))
+    assert daemon.events("solver ready")[0]["compiled"] is False
     await plc.stop()
     await until(lambda: dcs.status(T2) == "BadNoCommunication")
     moved = await rig.plc(AT_REST | {"T1": 30.0}, other_namespaces=["urn:other"])

@@ -95,7 +95,7 @@ function show() {
   const visible = rows.filter((row) => row[0] >= state.time - seconds && row[0] <= state.time + 1);
   const upset = state.upsets.length ? `upset: ${state.upsets.join(", ")}` : "";
   byId("divert").hidden = state.divert === null && !upset;
-  const advice = state.divert === null ? "Upset" : state.divert ? "Divert" : "Within specification";
+  const advice = state.divert === null ? "Upset" : state.divert ? "Divert" : "No diversion";
   fillTile("divert", advice, upset, state.divert ? "alarm" : upset && "warning");
   const overruns = `${state.overruns} overruns in ${state.cycles} cycles · step ${state.solveMs.toFixed(1)} ms`;
   const fallback = state.fellBack && state.estimator !== "none" ? " (fallback)" : "";
