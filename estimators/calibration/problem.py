@@ -18,7 +18,7 @@ FULL_WEIGHT_WITHIN = 3.5  # so that on clean data this is least squares
 _OUTLIER_BEYOND = 4.0
 _NO_WEIGHT_BEYOND = 6.0
 _PRIOR_TAIL_FROM = 3.0  # sigmas
-_CONSTANTS_PRIOR = 3.0  # times a constant's size; it only keeps an undetermined one from running off
+_CONSTANTS_PRIOR = 5.0  # sizes; it only keeps an undetermined one from running off
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Problem:
         return np.asarray(residuals[np.abs(residuals) <= _OUTLIER_BEYOND * fit.spreads[sensor]])
 
     def cost(self, fit: Fit, *, rejecting: bool) -> float:
-        total = _heavy_tailed(self._departures(fit))[0].sum()
+        total = (self._departures(fit) ** 2).sum() / 2
         for number, (simulation, trace) in enumerate(zip(self.simulations, fit.traces, strict=True)):
             if not np.isfinite(trace.residuals).all():
                 return math.inf
@@ -99,13 +99,14 @@ class Problem:
         return np.vstack([readings, priors]) * roots[:, None], roots
 
     def constant_priors(self, fit: Fit) -> Array:
-        departures = self._departures(fit)
-        slopes = self.sizes(fit.constants) / (_CONSTANTS_PRIOR * self.sizes(self.start))
-        rows = np.column_stack([np.diag(slopes), -departures])
-        return np.asarray(rows * np.sqrt(_heavy_tailed(departures)[1])[:, None])
+        slopes = self.sizes(fit.constants) / np.hypot(fit.constants - self.start, self.sizes(self.start))
+        return np.column_stack([np.diag(slopes / _CONSTANTS_PRIOR), -self._departures(fit)])
 
     def _departures(self, fit: Fit) -> Array:
-        return np.asarray((fit.constants - self.start) / (_CONSTANTS_PRIOR * self.sizes(self.start)))
+        """Logarithmic far out, so that a start which is ten times too small has no pull left."""
+        return np.asarray(
+            np.arcsinh((fit.constants - self.start) / self.sizes(self.start)) / _CONSTANTS_PRIOR
+        )
 
 
 def _loss(residuals: Array, rejecting: bool) -> tuple[Array, Array]:

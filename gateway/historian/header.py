@@ -23,8 +23,9 @@ def find_layout(sheet: Sheet, names: Names, site: Site) -> Layout:
     if best:
         _, separator, head, index = best
         return Columns(sheet, names, site, separator, head, index).layout()
-    for separator, head in sorted(heads, key=lambda pair: -len(pair[1])):
-        if (start := _start_of_data(head)) is not None:
+    counts = [sum(is_data(cells) for _, cells in head) for _, head in heads]
+    for (separator, head), count in zip(heads, counts, strict=True):
+        if 2 * count > max(counts) and (start := _start_of_data(head)) is not None:
             headed = start > 0 and len(head[start - 1][1]) >= len(head[start][1])
             return Columns(sheet, names, site, separator, head, start - 1, headed=headed).layout()
     raise NothingWanted(

@@ -112,6 +112,10 @@ LAYOUTS = {
     "a file per tag": {
         f"{n}.csv": german(wide("", f"{{t}},{{{v}}}")) for n, v in zip(NAMES, "abc", strict=True)
     },
+    "titled files per tag": {
+        f"{n}.txt": wide("Export of 1 tag", f"{{t}};{{{v}}}") + ";\n"
+        for n, v in zip(NAMES, "abc", strict=True)
+    },
     "files that overlap": {
         "b.csv": wide(times=TIMES[15:], values=VALUES[15:]),
         "a.csv": wide(times=TIMES[:25]),
