@@ -1,5 +1,6 @@
 """From stretches of data to constants, sensor noise, and what the data leave open."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -7,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.calibration.fitting import solve
+from estimators.calibration.fitting import NotFinite, solve
 from estimators.calibration.noise import Z95, Interval, sensor_noise
 from estimators.calibration.problem import PINNED, Fit, Problem
 from estimators.calibration.simulation import Simulation, Simulator
@@ -15,8 +16,10 @@ from estimators.calibration.stretch import Stretch
 from estimators.calibration.uncertainty import Uncertainty, uncertainty
 from estimators.interface import Array, Mask
 
-_RELEASE_ABOVE = 2.0  # times the variance that the site allows the residuals
+_ROUGH_ABOVE = 2.0  # times the variance that the site allows the residuals
 _RELEASE_BELOW = 0.6  # of their spread
+_RESTART_BELOW = 0.9
+_RESTARTS = (0.25, 4.0)
 _RELEASED_SLACK = 30.0
 _UPSET_COST = 30.0  # in chi-square
 _REFUTED_BEYOND = 3.0  # standard deviations
@@ -94,7 +97,7 @@ def fit_constants(
     start = simulations[0].base[simulator.places] if start is None else start
     guess = start if guess is None else guess
 
-    def solution(slack_of_borrowed: float) -> Solution:
+    def solution(slack_of_borrowed: float, guess: Array = guess) -> Solution:
         anchors, exact = _anchors(simulator, simulations[0], guess)
         slack = [np.where(simulation.borrowed_starts(), slack_of_borrowed, 1.0) for simulation in simulations]
         slack[0][exact] = PINNED
@@ -112,12 +115,24 @@ def fit_constants(
         loose = solution(1.0)
     if not any(simulation.borrowed_starts().any() for simulation in simulations):
         return loose
-    tied = replace(solution(PINNED), loose=loose)
-    if (tied.fit.spreads**2 > _RELEASE_ABOVE * (_process_variances(tied) + simulator.system.sigmas**2)).any():
+    tied = solution(PINNED)
+    if _is_rough(tied):  # perhaps a local minimum, as where two time constants have changed places
+        lower, upper = simulator.system.lower[simulator.places], simulator.system.upper[simulator.places]
+        for factor in _RESTARTS:
+            with contextlib.suppress(NotFinite):
+                other = solution(PINNED, np.clip(factor * guess, lower, upper))
+                if other.misfit < tied.misfit + math.log(_RESTART_BELOW):
+                    tied, loose = other, solution(1.0, other.fit.constants)
+    if _is_rough(tied):
         free = solution(_RELEASED_SLACK)
         if free.misfit < tied.misfit + math.log(_RELEASE_BELOW):
             return replace(free, released=True)
-    return tied
+    return replace(tied, loose=loose)
+
+
+def _is_rough(solution: Solution) -> bool:
+    allowed = _process_variances(solution) + solution.problem.simulator.system.sigmas**2
+    return bool((solution.fit.spreads**2 > _ROUGH_ABOVE * allowed).any())
 
 
 def assess(solution: Solution) -> Calibration:

@@ -109,8 +109,8 @@ class Columns:
         labels = (sheet.title, sheet.path.name, sheet.path.stem, str(sheet.path), "value")
         found = next(filter(None, (names.matches(label) for label in labels)), [])
         wanted = [match.variable for match in found if match.role == "value"]
-        if not wanted and len(tags) == 1 and not self._options.columns and len(self._free()) == 1:
-            wanted = tags
+        if not wanted and len(tags) == 1 and not self._options.columns and len(free := self._free()) == 1:
+            wanted = tags if not self._header[free[0]] or self._roles[free[0]] == "value" else []
         if wanted:
             return dict.fromkeys(wanted, self._only_value(f"is named for {wanted[0]}"))
         missing = [name for name in tags if name not in self._site.config.labs]

@@ -110,7 +110,7 @@ def test_what_cannot_be_done_is_refused_and_nothing_is_written(lag, tmp_path, mo
 def test_the_measured_heater_run_is_fitted_as_well_as_by_its_reference(tmp_path):
     data = shared_data("heater_board/steps.csv")
     columns = [f"--column={name}={number}" for number, name in enumerate(["Q1", "Q2", "T1", "T2"], start=2)]
-    guesses = {"U": 10, "Us": 20, "a1": 0.01, "a2": 0.0075, "tau": 5}
+    guesses = {"U": 30, "Us": 80, "a1": 0.05, "a2": 0.03, "tau": 100}
     starts = [f"--set=model.parameters.{name}={value}" for name, value in guesses.items()]
     run(HEATER_BOARD, data, *columns, *starts, "--fit", ",".join(guesses), "--out", tmp_path / "new.toml")
 
@@ -207,6 +207,15 @@ def test_values_are_written_where_they_take_effect(path, overrides, values):
     assert not any(variables[name].start_from for name in values)
     assert new.config.sensors[sensor].sigma == 0.125
     assert re.findall("#.*", text) == re.findall("#.*", site.path.read_text("utf-8"))
+
+
+def test_a_run_that_does_not_begin_at_rest_has_its_start_fitted():
+    plant, site = load_site(HEATER_BOARD, ["model.parameters.U=6.0"]), load_site(HEATER_BOARD)
+    rows = simulated(plant, 250, steps((0, "Q1", 100.0), (400, "Q1", 5.0), (550, "Q1", 70.0)))[100:]
+    rows = [Row(row.time - 300, row.values) for row in rows]
+    outcome = calibrate(site, stretches.select(site, [rows], []).stretches, ["U"])
+    assert outcome.solution.released
+    assert outcome.calibration.constants["U"].interval.value == pytest.approx(6, rel=0.05)
 
 
 def test_a_parameter_that_moves_is_given_its_mean():

@@ -333,6 +333,11 @@ def test_sorting_on_disk_loses_nothing(tmp_path, monkeypatch):
     assert read(saved(tmp_path, LAYOUTS["shuffled"]))[0] == CLEAN
 
 
+def test_a_sites_only_tag_does_not_take_a_column_of_another_name(tmp_path):
+    with pytest.raises(BadInput, match="has no column named T1"):
+        read(saved(tmp_path, wide("time,T2", "{t},{c}")), only=True)
+
+
 def test_the_wincc_export():
     rows, recording = read(
         [shared_data("exports/wincc_long.csv")], columns={"Q1": "Tag4", "Q2": "Tag5", "T1": "Tag7"}
