@@ -9,10 +9,12 @@ from pathlib import Path
 from rich.progress import Progress
 
 from gateway.cli.progress import progress_bars, reading
+from gateway.cli.reproduce import reproduce
 from gateway.cycle.result import Result
 from gateway.errors import BadInput
 from gateway.historian.recording import Recording, open_recording
-from gateway.historian.replay import replay, result_cells, result_header
+from gateway.historian.replay import replay
+from gateway.historian.result_columns import result_columns
 from gateway.historian.writing import csv_writer, text_writer
 from gateway.report.digest import Digest, reference_columns
 from gateway.report.page import render
@@ -35,6 +37,10 @@ def replay_file(
     """`rivals` are other set-ups of the site, which only the report shows."""
     if out and report and out.resolve() == report.resolve():
         raise BadInput(f"{out}: is given for both --out and --report; give each its own name")
+    if out and reproduce(site, data, out):
+        if not report:
+            return
+        out = None
     inputs, tally = [*data, site.path], _Tally()
     with ExitStack() as stack:
         progress = stack.enter_context(progress_bars())
@@ -47,13 +53,14 @@ def replay_file(
         setups = {site.config.estimator.kind: site, **(rivals or {})} if report else {}
         digests = [Digest(label, setup, recording.variables) for label, setup in setups.items()]
 
-        if write_row:
-            write_row(result_header(site))
-        results = _digested(digests[0], recording) if digests else _results(site, recording)
+        results = _digested(digests[0], recording) if digests else replay(site, recording.rows())
         for time, result in _shown(results, progress, "Replaying", recording):
             tally.add(result)
             if write_row:
-                write_row(result_cells(recording.timeline.label(time), result))
+                columns = result_columns(result)
+                if tally.estimators.total() == 1:
+                    write_row(["time", *columns])
+                write_row([recording.timeline.label(time), *columns.values()])
         for digest in digests[1:]:
             deque(_shown(_digested(digest, recording), progress, f"Comparing {digest.label}", recording), 0)
         remarks = [*recording.remarks(), *(f"Warning, {n}x: {text}" for text, n in tally.warnings.items())]
@@ -71,13 +78,8 @@ def replay_file(
     print("\n".join(summary), file=sys.stderr)
 
 
-def _results(site: Site, recording: Recording) -> Results:
-    """The one place where data become results."""
-    return replay(site, recording.rows())
-
-
 def _digested(digest: Digest, recording: Recording) -> Results:
-    return digest.follow(_results(digest.site, recording), recording.rows())
+    return digest.follow(replay(digest.site, recording.rows()), recording.rows())
 
 
 def load_rivals(site: Site, overrides: Sequence[str], compared: Iterable[str]) -> dict[str, Site]:

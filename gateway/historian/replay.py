@@ -7,11 +7,9 @@ from gateway.cycle.readings import Readings, Snapshot
 from gateway.cycle.result import Result
 from gateway.cycle.stepping import answer
 from gateway.historian.recording import Row
-from gateway.historian.writing import cell
 from gateway.site.site import Site
 
 _JITTER = 0.02  # of a period; a row that is stamped this little late still belongs to its tick
-_FORECAST_COLUMNS = ("predicted", "predicted.sigma", "out_of_spec")
 
 
 def replay(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Result]]:
@@ -35,34 +33,3 @@ def snapshots(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Snapshot
             readings.update(name, row.values[name], min(row.times.get(name, row.time), tick * period))
     if latest is not None and latest >= (tick - _JITTER) * period:
         yield tick * period, readings.snapshot(tick * period)
-
-
-def result_header(site: Site) -> list[str]:
-    outputs = [f"{o.name}{suffix}" for o in site.outputs for suffix in ("", ".sigma", ".quality")]
-    sensors = [f"{name}.{suffix}" for name in site.config.sensors for suffix in ("gross_error", "bias")]
-    upsets = [*(f"{name}.upset" for name in site.upsets), "upset"] if site.upsets else []
-    ahead = [f"{name}.{suffix}" for name in site.specifications for suffix in _FORECAST_COLUMNS]
-    return [
-        "time",
-        *outputs,
-        *sensors,
-        *upsets,
-        *ahead,
-        *(["divert"] if ahead else []),
-        "estimator",
-        "solve_ms",
-    ]
-
-
-def result_cells(time: str, result: Result) -> list[str]:
-    cells = [time]
-    for output in result.outputs.values():
-        cells += [cell(output.value), cell(output.sigma), output.status.quality]
-    for sensor in result.sensors.values():
-        cells += [str(int(sensor.gross_error)), cell(sensor.bias)]
-    if result.upsets:
-        cells += [*(str(int(upset)) for upset in result.upsets.values()), result.upset_names]
-    cells += [cell(value) for forecast in result.forecasts.values() for value in forecast]
-    if result.divert is not None:
-        cells.append(str(int(result.divert)))
-    return [*cells, result.estimator, f"{result.solve_ms:.4f}"]

@@ -2,6 +2,8 @@ import re
 import shlex
 import shutil
 
+import pytest
+
 from tests.support import ROOT, in_process, shared_data
 
 
@@ -19,9 +21,7 @@ def test_the_tutorial_says_what_its_commands_print(tmp_path, monkeypatch):
             continue
         status, output = in_process(*shlex.split(typed)[1:])
         assert status == 0, output
-        assert words(printed) in words(output)
-
-
-def words(text):
-    """With numbers cut to two digits."""
-    return re.sub(r"\d+\.\d+", lambda number: f"{float(number[0]):.2g}", " ".join(text.split()))
+        expected = re.split(r"(\d+\.\d+)", " ".join(printed.split()))
+        found = re.search(r"(\d+\.\d+)".join(map(re.escape, expected[::2])), " ".join(output.split()))
+        assert found, output
+        assert list(map(float, found.groups())) == pytest.approx(list(map(float, expected[1::2])), rel=0.02)
