@@ -25,9 +25,16 @@ class Sample:
     """The variance that each state gained over that interval."""
     inputs: Array
     readings: Array
-    """One per sensor; a non-finite one is absent."""
+    """One per sensor, less the mean of its noise; a non-finite one is absent."""
     sigmas: Array
     """The standard deviation of each reading."""
+    process_mean: Array | None = None
+    """What the noise added to each state on average over the interval, unless that is nothing."""
+    regime: int = 0
+    """Which of the site's descriptions of the noise held. Its means and variances are in the fields above."""
+
+    def drifted(self, states: Array) -> Array:
+        return states if self.process_mean is None else states + self.process_mean
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +43,8 @@ class Estimate:
 
     mean: Array
     covariance: Array
+    weights: Array | None = None
+    """From an estimator that adapts its noise: a row of mixture weights for each, the core's first."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,6 @@
-"""The covariance half of a scalar Kalman update."""
+"""Covariances: their half of a scalar Kalman update, and their root."""
+
+import numpy as np
 
 from estimators.interface import Array
 
@@ -13,3 +15,13 @@ def absorb(covariance: Array, row: Array, cross: Array, spread: float, stiffness
     covariance -= gain[:, None] * cross
     if stiffness * spread > JOSEPH_ABOVE:
         covariance -= (covariance @ row - cross * damping)[:, None] * gain
+
+
+def square_root(covariance: Array) -> Array:
+    """L with L L' = P, for a P that may be singular and whose states differ widely in size."""
+    if not np.isfinite(covariance).all():
+        return covariance * np.nan
+    deviation = np.sqrt(np.abs(covariance.diagonal()))
+    divisor = np.where(deviation > 0, deviation, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
+    return np.asarray(deviation[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))

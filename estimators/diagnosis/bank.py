@@ -103,6 +103,8 @@ class Bank:
         means, covariances, expected, influence = self._predict(
             belief.means, stacked, *interval, sample.inputs
         )
+        if sample.process_mean is not None:
+            means[:, : self._states] += sample.process_mean
         if (predicted := _finite(belief.roster, belief.weights, means, covariances)) is None:
             return None
         prior = self._branch(replace(predicted, leader=belief.leader), sample, expected, influence)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,6 +12,9 @@ from estimators.interface import Array, Estimate
 from estimators.models.system import System, with_jacobian
 from estimators.native.buffers import Evaluator
 from estimators.native.compiler import Compiler
+
+if TYPE_CHECKING:
+    from estimators.noise.regimes import Regime
 
 _NEGLIGIBLE = 1e-5  # a hypothesis's weight
 _erfc = np.vectorize(math.erfc, otypes=[float])
@@ -39,18 +42,25 @@ class Forecaster:
         functions = [system.transition, with_jacobian("outputs", system.select(list(limits)))]
         transition, outputs = (compiler and compiler.functions(functions)) or functions
         x, u = ca.MX.sym("x", len(system.states)), ca.MX.sym("u", len(system.usual_inputs))
-        path, jacobians = transition.mapaccum(steps)(x, u, system.period)
+        drift = ca.MX.sym("drift", len(system.states))
+        moved, jacobian = transition(x, u, system.period)
+        step = ca.Function("step", [x, u, drift], [moved + drift, jacobian])
+        path, jacobians = step.mapaccum(steps)(x, u, drift)
         results = [jacobians, *outputs.map(steps + 1)(ca.horzcat(x, path), u)]
-        self._ahead = Evaluator(ca.Function("ahead", [x, u], results))
+        self._ahead = Evaluator(ca.Function("ahead", [x, u, drift], results))
 
     @np.errstate(all="ignore")
-    def forecast(self, estimate: Estimate, inputs: Array, belief: Belief | None) -> list[Forecast]:
+    def forecast(
+        self, estimate: Estimate, inputs: Array, belief: Belief | None, regime: "Regime | None" = None
+    ) -> list[Forecast]:
+        """The `regime` of the noise is held too."""
+        drift, variance = (regime.process_mean, regime.variance) if regime else (0.0, self._system.noise_variance)
         size, count = len(estimate.mean), len(self._lowest)
-        transitions, values, rows = self._ahead(estimate.mean, inputs)
+        transitions, values, rows = self._ahead(estimate.mean, inputs, drift)
         transitions, rows = transitions.reshape(-1, size, size), rows.reshape(-1, count, size).copy()
         noise = np.zeros((self._steps + 1, count))
         for step in range(self._steps, 0, -1):  # turns each row into a sensitivity to the present state
-            noise[step:] += rows[step:] ** 2 @ self._system.noise_variance
+            noise[step:] += rows[step:] ** 2 @ variance
             rows[step:] = rows[step:] @ transitions[step - 1]
 
         rows = rows.reshape(-1, size)

@@ -1,4 +1,4 @@
-"""A robust extended Kalman filter."""
+"""A robust extended Kalman filter, and the frame of the filters that differ from it in one step."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 import numpy as np
 
+from estimators.filters.limits import UNMET, Limits
 from estimators.interface import NOT_FINITE, Array, Estimate, Failure, Sample
 from estimators.kalman import absorb
 from estimators.losses import Loss, limited
@@ -13,21 +14,25 @@ from estimators.models.system import System
 from estimators.native.buffers import Evaluator
 
 
+def weight_of(loss: Loss) -> Evaluator:
+    """A standardised innovation -> how far it is believed."""
+    residual = ca.SX.sym("residual")
+    return Evaluator(ca.Function("weight", [residual], [loss.penalty_and_weight(limited(residual))[1]]))
+
+
 class ExtendedKalmanFilter:
     """Choose it as the fallback, or when the model is nearly linear and its bounds are rarely met.
 
     Readings are taken one at a time. Each gain is scaled by the loss's weight of the innovation, measured
     against the innovation's own standard deviation: a surprise is believed as far as the state is unknown.
-    Nothing iterates, so the run time is bounded.
+    Its run time is bounded. A sample carries the mean and variance of whatever noise the site describes, so
+    this is also the abridged Gaussian sum filter, AGS-EKF.
     """
 
     def __init__(self, system: System, loss: Loss) -> None:
-        self._system = system
+        self._system, self._limits, self._weight = system, Limits(system), weight_of(loss)
         self._transition = Evaluator(system.transition)
         self._observation = Evaluator(system.observation)
-        residual = ca.SX.sym("residual")
-        weight = loss.penalty_and_weight(limited(residual))[1]
-        self._weight = Evaluator(ca.Function("weight", [residual], [weight]))
         self._estimate = Estimate(system.usual_state, np.diag(system.initial_variance))
 
     def reset(self, estimate: Estimate) -> None:
@@ -44,17 +49,38 @@ class ExtendedKalmanFilter:
 
     @np.errstate(all="ignore")
     def step(self, sample: Sample) -> Estimate | Failure:
-        size = len(self._system.states)
-        predicted, jacobian = self._transition(self._estimate.mean, sample.mean_inputs, sample.elapsed)
-        jacobian = jacobian.reshape(size, size)
-        covariance = jacobian @ self._estimate.covariance @ jacobian.T + np.diag(sample.process_variance)
-        mean = self._within_bounds(predicted, covariance)
+        predicted, covariance = self._carried(sample)
+        predicted = sample.drifted(predicted)
+        covariance = covariance + np.diag(sample.process_variance)
+        mean = self._confined(predicted, covariance, sample)
+        correction, covariance = self._corrected(mean, covariance, sample)
+        if not (np.isfinite(predicted + correction).all() and np.isfinite(covariance).all()):
+            return NOT_FINITE
+        covariance = (covariance + covariance.T) / 2
+        mean = self._limits.projected(mean + correction, covariance, sample.inputs)
+        if not self._limits.met(mean, sample.inputs):
+            return UNMET
+        self._estimate = Estimate(mean, covariance)
+        return self._estimate
 
+    def _carried(self, sample: Sample) -> tuple[Array, Array]:
+        """The last estimate's mean and covariance, taken through the interval by the model alone."""
+        predicted, jacobian = self._transition(self._estimate.mean, sample.mean_inputs, sample.elapsed)
+        jacobian = jacobian.reshape(len(predicted), -1)
+        return predicted, jacobian @ self._estimate.covariance @ jacobian.T
+
+    def _confined(self, mean: Array, covariance: Array, sample: Sample) -> Array:
+        """The prediction, within its limits. It may change `covariance`."""
+        return self._limits.projected(mean, covariance, sample.inputs)
+
+    def _corrected(self, mean: Array, covariance: Array, sample: Sample) -> tuple[Array, Array]:
+        """What the readings add to the mean, and the covariance after them."""
         expected, rows = self._observation(mean, sample.inputs)
-        correction = np.zeros(size)
-        for reading, sigma, value, row in zip(
-            sample.readings, sample.sigmas, expected, rows.reshape(-1, size), strict=True
-        ):
+        return self._absorbed(covariance, expected, rows.reshape(-1, len(mean)), sample), covariance
+
+    def _absorbed(self, covariance: Array, expected: Array, rows: Array, sample: Sample) -> Array:
+        correction = np.zeros(len(covariance))
+        for reading, sigma, value, row in zip(sample.readings, sample.sigmas, expected, rows, strict=True):
             if not math.isfinite(reading):
                 continue
             cross = covariance @ row
@@ -63,18 +89,4 @@ class ExtendedKalmanFilter:
             weight = self._weight(innovation / np.sqrt(variance))[0][0]
             correction += cross * (weight * innovation / variance)
             absorb(covariance, row, cross, spread, weight / (sigma**2 + (1 - weight) * spread))
-
-        if not (np.isfinite(predicted + correction).all() and np.isfinite(covariance).all()):
-            return NOT_FINITE
-        covariance = (covariance + covariance.T) / 2
-        self._estimate = Estimate(self._within_bounds(mean + correction, covariance), covariance)
-        return self._estimate
-
-    def _within_bounds(self, mean: Array, covariance: Array) -> Array:
-        """Move each stray state onto its bound, and with it the states that it is correlated with."""
-        lower, upper = self._system.lower, self._system.upper
-        for index in np.flatnonzero((mean < lower) | (mean > upper)):
-            if covariance[index, index] > 0:
-                shift = min(max(mean[index], lower[index]), upper[index]) - mean[index]
-                mean = mean + covariance[index] * (shift / covariance[index, index])
-        return np.asarray(np.minimum(np.maximum(mean, lower), upper))
+        return correction

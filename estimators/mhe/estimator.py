@@ -1,13 +1,15 @@
 """Robust moving horizon estimation (Liu et al. 2018, equation 2) with a filtering arrival cost."""
 
-from collections.abc import Mapping, Sequence
-from typing import Literal
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from estimators.interface import Array, Estimate, Failure, Sample
+from estimators.interface import Array, Estimate, Estimator, Failure, Sample
 from estimators.losses import Loss
-from estimators.mhe.gauss_newton import GaussNewton
+from estimators.mhe.arrival import filtered_arrival
+from estimators.mhe.gauss_newton import GaussNewton, Solution
 from estimators.mhe.ipopt import Ipopt
 from estimators.mhe.linearisation import Linearisation
 from estimators.mhe.starts import Starts
@@ -16,12 +18,19 @@ from estimators.mhe.window import Window
 from estimators.models.system import System
 from estimators.native.compiler import Compiler
 
+if TYPE_CHECKING:
+    from estimators.noise.regimes import Noise
+
+_FOLLOWER = "follower_"
+
 
 class MovingHorizonEstimator:
     """Choose it when bounds matter, the model is nonlinear, or sensors make gross errors.
 
     It fits the last `horizon` + 1 samples at once, so a reading is judged again with hindsight before it
-    passes into the arrival cost. That cost is a Kalman filter's, linearised and weighted at the solution.
+    passes into the arrival cost. That cost is a Kalman filter's, linearised and weighted at the solution,
+    or that of the filter which `arrival` makes. Given the site's `noise`, each stage has the mean and the
+    variance of its own sample's, which makes this the extended MHE, EMHE.
 
     `tolerance` is the step, in standard deviations of the estimate, at which the fast back end stops.
     """
@@ -36,21 +45,35 @@ class MovingHorizonEstimator:
         compiler: Compiler | None = None,
         tolerance: float = 1e-3,
         max_iterations: int = 100,
+        noise: "Noise | None" = None,
+        arrival: Callable[[], Estimator] | None = None,
+        drifting: bool = False,
     ) -> None:
-        self._system = system
-        self.window = window = Window(system, horizon)
+        self._system, self._follower = system, arrival and arrival()
+        self.window = window = Window(system, horizon, described=drifting or noise is not None)
         self._linear = linearisation = Linearisation(system, window, loss, compiler)
         sweep = Sweep(system, window, linearisation, compiler)
         self.compiled = sweep.compiled and linearisation.compiled
         """Whether all of the fast path runs as machine code."""
         self._fast = fast = GaussNewton(system, window, linearisation, sweep, tolerance, max_iterations)
-        self._solve = (fast if backend == "fast" else Ipopt(system, window, loss, fast, max_iterations)).solve
+        self._solve: Callable[[], Solution | Failure] = fast.solve
+        if system.constraints is not None or (noise and noise.bounded):
+            from estimators.mhe.constrained import Restrictions
+
+            restrictions = Restrictions(system, window, noise)
+            self._solve = Ipopt(system, window, loss, fast, max_iterations, restrictions).solve
+            if backend == "fast":
+                self._solve = functools.partial(restrictions.relaxed_first, fast.solve, self._solve)
+        elif backend == "ipopt":
+            self._solve = Ipopt(system, window, loss, fast, max_iterations).solve
         self._starts = Starts(window, linearisation, sweep, fast) if loss.redescending else None
         self.reset(Estimate(system.usual_state, np.diag(system.initial_variance)))
 
     def reset(self, estimate: Estimate) -> None:
         self._arrival, self._covariance, self._empty = estimate, estimate.covariance, True
         self._amended = 0
+        if self._follower:
+            self._follower.reset(estimate)
 
     def amend(self, samples: Sequence[Sample]) -> bool:
         if self._empty or not self.window.amend(samples):
@@ -61,11 +84,16 @@ class MovingHorizonEstimator:
     def save(self) -> dict[str, Array]:
         arrival = {"next_mean": self._arrival.mean.copy(), "next_covariance": self._arrival.covariance.copy()}
         arrival["covariance"] = self._covariance.copy()
+        if self._follower:
+            arrival |= {_FOLLOWER + name: array for name, array in self._follower.save().items()}
         return arrival if self._empty else arrival | self.window.save()
 
     def restore(self, saved: Mapping[str, Array]) -> None:
         self._arrival = Estimate(saved["next_mean"].copy(), saved["next_covariance"].copy())
         self._covariance, self._empty = saved["covariance"].copy(), "states" not in saved
+        if self._follower:
+            own = [name for name in saved if name.startswith(_FOLLOWER)]
+            self._follower.restore({name.removeprefix(_FOLLOWER): saved[name] for name in own})
         if not self._empty:
             self.window.restore(saved)
             self._linear.update()
@@ -89,6 +117,13 @@ class MovingHorizonEstimator:
         if isinstance(solution, Failure):
             return solution
         if self._starts:
-            solution = self._starts.reconsider(solution, self._solve, fresh)
+            solution = self._starts.reconsider(solution, self._solve_again, fresh)
         self._arrival, self._covariance = solution.next_arrival, solution.estimate.covariance
+        if self._follower and window.filled[0] >= len(window.states) - 1:  # or the next stage is padding
+            if isinstance(arrival := filtered_arrival(self._follower, window, self._linear.weights), Failure):
+                return arrival
+            self._arrival = arrival
         return solution.estimate
+
+    def _solve_again(self) -> Solution | Failure:
+        return self._solve()

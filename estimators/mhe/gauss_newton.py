@@ -1,6 +1,7 @@
 """The fast back end: Gauss-Newton with reweighting, on the structure of the problem."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,8 @@ class GaussNewton:
         self._unbounded = (sweep.covariance, sweep.next_gap, sweep.next_covariance)
         self._kept = self._unbounded
         self._deviation = self._least_deviation = system.scale
+        self.revise: Callable[[], bool] | None = None
+        """May change the window's noise between two iterations, and says whether it did."""
 
     def prepare(self) -> None:
         """Get ready for a window that has just changed."""
@@ -65,6 +68,8 @@ class GaussNewton:
         trusted, newton, share = _TRUSTED_STEP, False, 1.0
         last_step, last_size = None, np.inf
         for iteration in range(self._max_iterations):
+            if iteration and self.revise and self.revise():
+                trusted, newton, last_step, last_size = _TRUSTED_STEP, False, None, np.inf
             if newton:
                 linear.stiffness[:] = linear.curvature
             elif not iteration:

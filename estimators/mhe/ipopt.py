@@ -1,16 +1,20 @@
 """The general back end: the window's problem as a nonlinear programme for IPOPT."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
 
 from estimators.interface import Array, Failure
+from estimators.kalman import square_root
 from estimators.losses import Loss, limited
 from estimators.mhe.gauss_newton import GaussNewton, Solution
 from estimators.mhe.window import Window
 from estimators.models.integration import symbol_class
 from estimators.models.system import System
+
+if TYPE_CHECKING:
+    from estimators.mhe.constrained import Restrictions
 
 
 class Ipopt:
@@ -20,28 +24,35 @@ class Ipopt:
     """
 
     def __init__(
-        self, system: System, window: Window, loss: Loss, fast: GaussNewton, max_iterations: int
+        self,
+        system: System,
+        window: Window,
+        loss: Loss,
+        fast: GaussNewton,
+        max_iterations: int,
+        restrictions: "Restrictions | None" = None,
     ) -> None:
-        self._system, self._window, self._fast = system, window, fast
+        self._system, self._window, self._fast, self._restrictions = system, window, fast, restrictions
         stages, size = window.states.shape
         symbol = symbol_class(system.advance)
         scaled, disturbances = symbol.sym("x", size, stages), symbol.sym("w", size, stages)
         data = [symbol.sym("data", *array.shape[::-1]) for array in self._data()]
-        mean, root, elapsed, mean_inputs, deviation, inputs, readings, precision = data
+        mean, root, elapsed, mean_inputs, deviation, inputs, readings, precision, drift = data
 
         scale = ca.repmat(ca.DM(system.scale), 1, stages)
         states = scaled * scale
         predicted = system.advance.map(stages - 1)(states[:, :-1], mean_inputs[:, 1:], elapsed.T[:, 1:])
         reached = ca.horzcat(
-            mean + ca.mtimes(root.T, disturbances[:, 0]), predicted + (deviation * disturbances)[:, 1:]
+            mean + ca.mtimes(root.T, disturbances[:, 0]), predicted + (deviation * disturbances + drift)[:, 1:]
         )
         expected = system.select(system.measured).map(stages)(states, inputs)
         penalties = loss.penalty_and_weight(limited((readings - expected) * precision))[0]
+        excesses = [] if system.constraints is None else [system.constraints.map(stages)(states, inputs)]
         problem = {
             "x": ca.veccat(scaled, disturbances),
             "p": ca.veccat(*data),
             "f": ca.sumsqr(disturbances) / 2 + ca.sum1(ca.vec(penalties)),
-            "g": ca.vec((states - reached) / scale),
+            "g": ca.veccat((states - reached) / scale, *excesses),
         }
         self._solver = ca.nlpsol("mhe", "ipopt", problem, ipopt_options(max_iterations))
         free = np.full(stages * size, np.inf)
@@ -54,20 +65,29 @@ class Ipopt:
         root, deviation = data[1], data[4]
         disturbances = deviation * window.adjoints
         disturbances[0] = window.adjoints[0] @ root
+        lower, upper, size = self._lower, self._upper, window.states.size
+        lowest, highest = np.zeros((2, self._solver.size1_in("lbg")))
+        if self._restrictions:
+            lower[size:], upper[size:] = self._restrictions.disturbance_limits().reshape(2, -1)
+            lowest[size:] = -np.inf
+            highest[size:].reshape(len(window.states), -1)[: self._restrictions.first_stage()] = np.inf
         found = solved_by(
             self._solver,
             x0=np.concatenate([(window.states / system.scale).ravel(), disturbances.ravel()]),
             p=np.concatenate([array.ravel() for array in data]),
-            lbx=self._lower,
-            ubx=self._upper,
-            lbg=0,
-            ubg=0,
+            lbx=lower,
+            ubx=upper,
+            lbg=lowest,
+            ubg=highest,
         )
         if isinstance(found, Failure):
             return found
-        scaled = found["x"].full()[: window.states.size].reshape(window.states.shape)
+        scaled = found["x"].full()[:size].reshape(window.states.shape)
         window.states[:] = np.clip(scaled * system.scale, system.lower, system.upper)
-        window.adjoints[:] = found["lam_g"].full().reshape(window.states.shape) / system.scale
+        window.adjoints[:] = found["lam_g"].full()[:size].reshape(window.states.shape) / system.scale
+        if self._restrictions:  # where a disturbance is on its bound, the multiplier is not its adjoint
+            disturbances = found["x"].full()[size:].reshape(window.states.shape)
+            np.divide(disturbances[1:], deviation[1:], out=window.adjoints[1:], where=deviation[1:] > 0)
         return self._fast.conclude()
 
     def _data(self) -> list[Array]:
@@ -81,6 +101,7 @@ class Ipopt:
             window.inputs,
             window.readings,
             window.precision,
+            window.process_mean,
         ]
 
 
@@ -107,11 +128,3 @@ def solved_by(solver: ca.Function, **arguments: Any) -> dict[str, ca.DM] | Failu
     if not status["success"]:
         return Failure(f"IPOPT stopped with {status['return_status']}; check the bounds and the noise")
     return found
-
-
-def square_root(covariance: Array) -> Array:
-    """L with L L' = P, for a P that may be singular and whose states differ widely in size."""
-    deviation = np.sqrt(np.abs(covariance.diagonal()))
-    divisor = np.where(deviation > 0, deviation, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
-    return np.asarray(deviation[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))

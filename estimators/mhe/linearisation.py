@@ -19,6 +19,7 @@ class Linearisation:
     def __init__(self, system: System, window: Window, loss: Loss, compiler: Compiler | None) -> None:
         (stages, size), readings = window.states.shape, window.readings.shape
         self._window, self._lower, self._upper = window, system.lower, system.upper
+        self._drifting = window.described
         functions = [system.sparse_transition, system.observation, _loss_terms(loss, len(system.sensors))]
         compiled = compiler and compiler.functions(functions)
         transition, observation, loss_terms = compiled or functions
@@ -63,6 +64,8 @@ class Linearisation:
 
     def update(self) -> None:
         self._predict()
+        if self._drifting:
+            self.gaps += self._window.process_mean
         self.gaps[0] = self._window.arrival_mean
         self.gaps -= self._window.states
         self._observe()
@@ -73,10 +76,16 @@ class Linearisation:
         window = self._window
         self.gaps[:-1], self.transitions[:-1] = self.gaps[1:], self.transitions[1:]
         self._predict_newest()
+        if self._drifting:
+            self.gaps[-1] += window.process_mean[-1]
         np.minimum(np.maximum(self.gaps[-1], self._lower), self._upper, out=window.states[-1])
         self.gaps[-1] -= window.states[-1]
         np.subtract(window.arrival_mean, window.states[0], out=self.gaps[0])
         self._observe()
+        self._weigh()
+
+    def reweigh(self) -> None:
+        """Follow a change of the window's readings or their precision."""
         self._weigh()
 
     def soften(self, widths: Array) -> None:

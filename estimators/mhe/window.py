@@ -4,7 +4,7 @@
     subject to lower <= x[k] <= upper
 
 P and Q may be singular, so they are never inverted. The solver works with adjoints a[k] instead, for which
-x[0] = m + P a[0] and x[k] = F(x[k-1]) + Q[k] a[k].
+x[0] = m + P a[0] and x[k] = F(x[k-1]) + Q[k] a[k]. F includes the mean of the process noise.
 
 The window always has its full length. Until enough samples have come, the oldest stages are padding: no
 time passes in them, and they have no noise and no readings.
@@ -21,13 +21,17 @@ from estimators.models.system import System
 class Window:
     """One row per stage, oldest first. The arrays are bound to compiled code: change them only in place."""
 
-    def __init__(self, system: System, horizon: int) -> None:
+    def __init__(self, system: System, horizon: int, *, described: bool = False) -> None:
+        """Unless the noise is `described`, its mean is zero and it has one regime, which saves time."""
+        self._described = described
         stages, size = horizon + 1, len(system.states)
         self.states = np.zeros((stages, size))
         self.adjoints = np.zeros((stages, size))
         self.elapsed = np.zeros(stages)
         self.mean_inputs = np.tile(system.usual_inputs, (stages, 1))
         self.process_variance = np.zeros((stages, size))
+        self.process_mean = np.zeros((stages, size))
+        self.regimes = np.zeros(stages)
         self.inputs = self.mean_inputs.copy()
         self.readings = np.zeros((stages, len(system.sensors)))
         self.precision = np.zeros_like(self.readings)
@@ -45,7 +49,12 @@ class Window:
             self.inputs,
             self.readings,
             self.precision,
+            *((self.process_mean, self.regimes) if described else ()),
         )
+
+    @property
+    def described(self) -> bool:
+        return self._described
 
     def fill(self, estimate: Estimate, sample: Sample) -> None:
         """Make every stage padding at `estimate`, with inputs at which the model is known to be defined."""
@@ -63,6 +72,9 @@ class Window:
         self.elapsed[-1], self.mean_inputs[-1] = sample.elapsed, sample.mean_inputs
         self.inputs[-1] = sample.inputs
         self.filled += 1
+        if self._described:
+            self.process_mean[-1] = 0.0 if sample.process_mean is None else sample.process_mean
+            self.regimes[-1] = sample.regime
         self._set_noise_and_readings(-1, sample)
 
     def amend(self, samples: Sequence[Sample]) -> bool:

@@ -83,11 +83,26 @@ class Model:
     refills: tuple[Refill, ...] = ()
     holdups: tuple[str, ...] = ()
     """The states that are all at their lower bounds if the line starts empty."""
+    constraints: tuple[str, ...] = ()
+    """Inequalities between its variables, as formulas."""
 
     @property
     def variables(self) -> dict[str, Variable]:
         groups = (self.states, self.algebraics, self.inputs, self.parameters, self.derived)
         return {variable.name: variable for group in groups for variable in group}
+
+    def with_inputs(self, names: Sequence[str]) -> "Model":
+        """With more inputs, which no equation uses."""
+        if not names:
+            return self
+        x, z, u, p = (ca.SX.sym("a", self.equations.size1_in(i)) for i in range(4))
+        more = ca.vertcat(u, ca.SX.sym("more", len(names)))
+        return replace(
+            self,
+            inputs=self.inputs + tuple(Variable(name, value=0.0) for name in names),
+            equations=ca.Function("equations", [x, z, more, p], list(self.equations(x, z, u, p))),
+            settled=ca.Function("settled", [x, more, p], [self.settled(x, u, p)]),
+        )
 
     def changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Model":
         """The same equations, with some attributes of the named variables replaced."""

@@ -8,8 +8,11 @@ import casadi as ca
 import numpy as np
 
 from estimators.interface import Array, Estimate, Sample
+from estimators.models.constraints import excesses
 from estimators.models.integration import Method, choose_integration, discretise, solved, symbols
 from estimators.models.model import Model, Variable
+
+CONSTRAINT_SLACK = 1e-7  # of the states' typical sizes
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class System:
         self.transition = with_jacobian("transition", self.advance)
         self.sparse_transition = with_jacobian("transition", self.advance, dense=False)
         self.observation = with_jacobian("observation", self.select(self.measured))
+        self.constraints = self._constraints() if model.constraints else None
+        """(x, u) -> what must not be positive, in units of the states' typical sizes."""
 
     def select(self, names: Sequence[str]) -> ca.Function:
         """(x, u) -> the named variables."""
@@ -87,6 +92,17 @@ class System:
         """An undisturbed sample, one period after the last unless it is the `first`."""
         share = 0.0 if first else 1.0
         return Sample(share * self.period, inputs, share * self.noise_variance, inputs, readings, self.sigmas)
+
+    def _constraints(self) -> ca.Function:
+        values = ca.SX.sym("variables", len(self.model.variables))
+        named = dict(zip(self.model.variables, ca.vertsplit(values), strict=True))
+        typed = [excess for formula in self.model.constraints for excess in excesses(formula, named)]
+        x, u = symbols(self._variables)
+        found = ca.Function("excesses", [values], [ca.vertcat(*typed)])(self._variables(x, u))
+        slopes = ca.Function("slopes", [x, u], [ca.jacobian(found, x)])(self.usual_state, self.usual_inputs)
+        sizes = np.abs(slopes.full()) @ self.scale
+        sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+        return ca.Function("constraints", [x, u], [ca.densify(found / sizes)])
 
     def _starts(self, readings: Iterable[float]) -> list[float | None]:
         first: dict[str | None, float] = {}
