@@ -44,6 +44,23 @@ def observability(linear: Linear) -> Observability:
     )
 
 
+def unseen_modes(linear: Linear) -> int:
+    """The rank test of Popov, Belevitch and Hautus: at how many eigenvalues λ [A - λI; C] lacks full rank.
+
+    Each row is scaled to unit length first, or the fastest state would set the tolerance for all.
+    """
+    size, count = len(linear.rates), 0
+    for value in np.linalg.eigvals(linear.rates):
+        if value.imag >= 0:
+            lengths = np.r_[_lengths(linear.rates) + abs(value), _lengths(linear.sees)]
+            rows = np.vstack(
+                [linear.rates - (value if value.imag else value.real) * np.eye(size), linear.sees]
+            )
+            lacking = np.linalg.matrix_rank(rows / np.fmax(lengths, 1e-300)[:, None]) < size
+            count += int(lacking) * (2 if value.imag else 1)
+    return count
+
+
 def _response(linear: Linear) -> Array:
     """The triangular factor of the readings' response to each state, over all those times."""
     sees = linear.sees / np.fmax(_lengths(linear.sees), 1e-300)[:, None]

@@ -54,7 +54,9 @@ class Forecaster:
         self, estimate: Estimate, inputs: Array, belief: Belief | None, regime: "Regime | None" = None
     ) -> list[Forecast]:
         """The `regime` of the noise is held too."""
-        drift, variance = (regime.process_mean, regime.variance) if regime else (0.0, self._system.noise_variance)
+        drift, variance = (
+            (regime.process_mean, regime.variance) if regime else (0.0, self._system.noise_variance)
+        )
         size, count = len(estimate.mean), len(self._lowest)
         transitions, values, rows = self._ahead(estimate.mean, inputs, drift)
         transitions, rows = transitions.reshape(-1, size, size), rows.reshape(-1, count, size).copy()

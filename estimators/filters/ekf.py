@@ -29,9 +29,10 @@ class ExtendedKalmanFilter:
     this is also the abridged Gaussian sum filter, AGS-EKF.
     """
 
-    def __init__(self, system: System, loss: Loss) -> None:
+    def __init__(self, system: System, loss: Loss, linearised: ca.Function | None = None) -> None:
+        """`linearised` is the value and Jacobian that `_carried` works from, if not the transition's."""
         self._system, self._limits, self._weight = system, Limits(system), weight_of(loss)
-        self._transition = Evaluator(system.transition)
+        self._linearised = Evaluator(system.transition if linearised is None else linearised)
         self._observation = Evaluator(system.observation)
         self._estimate = Estimate(system.usual_state, np.diag(system.initial_variance))
 
@@ -65,7 +66,7 @@ class ExtendedKalmanFilter:
 
     def _carried(self, sample: Sample) -> tuple[Array, Array]:
         """The last estimate's mean and covariance, taken through the interval by the model alone."""
-        predicted, jacobian = self._transition(self._estimate.mean, sample.mean_inputs, sample.elapsed)
+        predicted, jacobian = self._linearised(self._estimate.mean, sample.mean_inputs, sample.elapsed)
         jacobian = jacobian.reshape(len(predicted), -1)
         return predicted, jacobian @ self._estimate.covariance @ jacobian.T
 

@@ -24,6 +24,7 @@ from estimators.models.system import System, with_jacobian
 from estimators.native.buffers import Evaluator
 
 _STALE_ABOVE = 0.05  # relative change in any entry of the Jacobian
+_SLIGHT = 1e-3
 _TAYLOR_TERMS, _TAYLOR_WITHIN = 10, 0.125
 
 
@@ -43,10 +44,10 @@ class KalmanFilter(ExtendedKalmanFilter):
     """
 
     def __init__(self, system: System, loss: Loss, *, fixed: bool = False) -> None:
-        super().__init__(system, loss)
+        super().__init__(system, loss, with_jacobian("slopes", system.rate))
         x, u = symbols(system.rate)
         self._rate = Evaluator(ca.Function("rate", [x, u], [ca.densify(system.rate(x, u))]))
-        self._slopes, self._fixed = Evaluator(with_jacobian("slopes", system.rate)), fixed
+        self._fixed = fixed
         jacobian = np.nan_to_num(self._jacobian(system.usual_state, system.usual_inputs), posinf=0, neginf=0)
         self._usual = self._held = self._discretised(jacobian, system.period)
 
@@ -67,7 +68,7 @@ class KalmanFilter(ExtendedKalmanFilter):
         if not sample.elapsed or not np.isfinite(rate).all():
             return mean + 0 * rate, covariance
         jacobian = held.jacobian if self._fixed else self._jacobian(mean, inputs)
-        if not (self._fixed or np.allclose(jacobian, held.jacobian, rtol=_STALE_ABOVE, atol=0)):
+        if not (self._fixed or self._still_holds(held.jacobian, jacobian)):
             held = self._held = self._discretised(jacobian, sample.elapsed)
         elif sample.elapsed != held.seconds:
             held = self._held = self._discretised(held.jacobian, sample.elapsed)
@@ -76,8 +77,14 @@ class KalmanFilter(ExtendedKalmanFilter):
         missed = held.second @ (self._rate(inside, inputs)[0] - rate - held.jacobian @ (inside - mean))
         return first + missed, held.transition @ covariance @ held.transition.T + np.diag(missed**2)
 
+    def _still_holds(self, held: Array, present: Array) -> bool:
+        """An entry does not count while its effect is slight beside the state's own decay."""
+        scale = self._system.scale
+        slight = _SLIGHT * np.outer(np.abs(held.diagonal()) * scale, 1 / scale)
+        return bool((np.abs(present - held) <= _STALE_ABOVE * np.abs(held) + slight).all())
+
     def _jacobian(self, state: Array, inputs: Array) -> Array:
-        return self._slopes(state, inputs)[1].reshape(len(state), -1).copy()
+        return self._linearised(state, inputs)[1].reshape(len(state), -1).copy()
 
     @np.errstate(all="ignore")
     def _discretised(self, jacobian: Array, seconds: float) -> _Discretised:

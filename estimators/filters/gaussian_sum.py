@@ -102,7 +102,13 @@ class GaussianSumFilter(RecursiveFilter):
         return self._filled(weights, means, covariances, estimate, sample.regime), estimate
 
     def _absorbed(
-        self, weights: Array, changes: Array, covariances: Array, row: Array, innovations: Array, noises: Array
+        self,
+        weights: Array,
+        changes: Array,
+        covariances: Array,
+        row: Array,
+        innovations: Array,
+        noises: Array,
     ) -> Array:
         """Take one reading into every filter, in place. Returns their new weights."""
         cross = (covariances @ row[:, :, None])[:, :, 0]
@@ -123,7 +129,9 @@ class GaussianSumFilter(RecursiveFilter):
         weights = np.exp(scores - scores.max())
         return np.asarray(weights / weights.sum())
 
-    def _filled(self, weights: Array, means: Array, covariances: Array, spare: Estimate, tag: int) -> Knowledge:
+    def _filled(
+        self, weights: Array, means: Array, covariances: Array, spare: Estimate, tag: int
+    ) -> Knowledge:
         """With as many rows as the model is evaluated for. Those that are added have no weight."""
         missing, system = self._count - len(weights), self._system
         inside = np.clip(spare.mean, system.lower, system.upper)

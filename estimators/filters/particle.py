@@ -3,8 +3,9 @@
 A plain particle filter collapses onto one particle when a sensor is precise or a state has no noise, and is
 then sure of a wrong value. Here each particle is the centre of a Gaussian kernel, which a reading moves by
 Kalman's rule. The kernels take the smallest share of the cloud's covariance that leaves half the particles
-in play, so that the filter ranges from a plain one to an ensemble Kalman filter. After each random step, the
-cloud is given the mean and covariance that it should have, which takes out most of the sampling error.
+in play, so that the filter ranges from a plain one to an ensemble Kalman filter. It is the latter
+wherever the cloud cannot be told from a Gaussian, since weights would then add nothing but sampling error.
+After each random step, the cloud is given the mean and covariance that it should have.
 """
 
 import zlib
@@ -21,6 +22,7 @@ from estimators.noise.regimes import Noise
 
 _KERNEL_SHARES = (0.05, 0.2, 0.5, 0.8, 1.0)
 _IN_PLAY = 0.5
+_SIGNIFICANT = 3.0  # standard errors
 
 
 class ParticleFilter(RecursiveFilter):
@@ -30,11 +32,17 @@ class ParticleFilter(RecursiveFilter):
     """
 
     def __init__(
-        self, system: System, loss: Loss, noise: Noise | None = None, *, particles: int = 500, memory: int = 10
+        self,
+        system: System,
+        loss: Loss,
+        noise: Noise | None = None,
+        *,
+        particles: int = 500,
+        memory: int = 10,
     ) -> None:
         super().__init__(system, loss, noise, memory)
         self._count = particles
-        self._advance = Evaluator(system.advance.map(particles))
+        self._advance_one, self._advance = Evaluator(system.advance), Evaluator(system.advance.map(particles))
         self._observe = Evaluator(system.select(system.measured).map(particles))
         self._excesses = None if system.constraints is None else Evaluator(system.constraints.map(particles))
         self.reset(Estimate(system.usual_state, np.diag(system.initial_variance)))
@@ -44,11 +52,18 @@ class ParticleFilter(RecursiveFilter):
         seed = zlib.crc32(estimate.mean.tobytes())
         draws = np.random.default_rng(seed).standard_normal((self._count, len(estimate.mean)))
         cloud = _matched(draws * np.sqrt(np.abs(estimate.covariance.diagonal())), estimate)
-        return {"cloud": np.clip(cloud, self._system.lower, self._system.upper), "seed": np.array([seed, 1.0])}
+        return {
+            "cloud": np.clip(cloud, self._system.lower, self._system.upper),
+            "seed": np.array([seed, 1.0]),
+        }
 
     def _after(self, known: Knowledge, sample: Sample) -> tuple[Knowledge, Estimate] | None:
         regime, (count, size) = self._noise.of(sample), known["cloud"].shape
         random = np.random.default_rng(known["seed"].astype(np.int64))
+        if not np.isfinite(self._advance_one(known["cloud"][0], sample.mean_inputs, sample.elapsed)[0]).all():
+            centre = self._advance_one(known["cloud"].mean(axis=0), sample.mean_inputs, sample.elapsed)[0]
+            if not np.isfinite(centre).all():  # failing for each particle in turn could take seconds
+                return None
         moved = self._advance(known["cloud"], sample.mean_inputs, sample.elapsed)[0].reshape(count, size)
         if (cloud := _finite(moved)) is None:
             return None
@@ -64,12 +79,13 @@ class ParticleFilter(RecursiveFilter):
 
         if (present := np.flatnonzero(np.isfinite(sample.readings))).size:
             expected = self._observe(cloud, sample.inputs)[0].reshape(count, -1)
-            if (joint := _finite(np.hstack([cloud, expected[:, present]]))) is None:
+            expected[:, ~np.isfinite(sample.readings) & ~np.isfinite(expected).all(axis=0)] = 0.0
+            if (joint := _finite(np.hstack([cloud, expected]))) is None:
                 return None
-            for column, sensor in enumerate(present, start=size):
+            for sensor in present.tolist():
                 found_error, sigma = regime.errors.get(sensor), sample.sigmas[sensor]
                 error = Mixture.single(0.0, sigma) if found_error is None else found_error.mixture
-                joint = self._weighed(joint, column, sample.readings[sensor], sigma, error, random)
+                joint = self._weighed(joint, size + sensor, sample.readings[sensor], sigma, error, random)
             estimate = _moments(joint[:, :size])
             cloud = self._confined(joint[:, :size], estimate, sample)
         # The covariance is that before the limits, which would shrink it to nothing.
@@ -86,7 +102,13 @@ class ParticleFilter(RecursiveFilter):
         return cloud
 
     def _weighed(
-        self, cloud: Array, column: int, reading: float, sigma: float, error: Mixture, random: np.random.Generator
+        self,
+        cloud: Array,
+        column: int,
+        reading: float,
+        sigma: float,
+        error: Mixture,
+        random: np.random.Generator,
     ) -> Array:
         """The cloud after a reading of one of its columns."""
         prior, count = _moments(cloud), len(cloud)
@@ -96,7 +118,7 @@ class ParticleFilter(RecursiveFilter):
             return cloud
         error_mean, error_sigma = error.moments
         noises = error.sigmas**2 + max(sigma**2 - error_sigma**2, 0.0) + doubt
-        for share in _KERNEL_SHARES:
+        for share in _KERNEL_SHARES[-1 if _looks_gaussian(apart, column) else 0 :]:
             centres, variances = np.sqrt(1 - share) * apart, share * spread + noises
             misses = innovation - centres[:, column, None] - (error.means - error_mean)
             scores = np.log(error.weights) - (misses**2 / variances + np.log(variances)) / 2
@@ -125,6 +147,15 @@ def _finite(cloud: Array) -> Array | None:
     """With copies in place of the particles for which the model is not defined, unless they are most."""
     finite = np.flatnonzero(np.abs(cloud).sum(axis=1) < 1e150)
     return cloud[np.resize(finite, len(cloud))] if 2 * len(finite) > len(cloud) else None
+
+
+def _looks_gaussian(apart: Array, column: int) -> bool:
+    """Whether a column's skew, its kurtosis and the curvature of the others on it could be sampling error."""
+    scores = apart / (np.sqrt((apart**2).mean(axis=0)) + 1e-300)
+    squares = scores[:, column] ** 2
+    third = np.abs((squares - 1) @ scores).max() / np.sqrt(6 * len(apart))
+    fourth = abs(squares @ squares - 3 * len(apart)) / np.sqrt(24 * len(apart))
+    return bool(max(third, fourth) < _SIGNIFICANT)
 
 
 def _moments(cloud: Array) -> Estimate:

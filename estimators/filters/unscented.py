@@ -29,7 +29,7 @@ class UnscentedKalmanFilter(ExtendedKalmanFilter):
     def _carried(self, sample: Sample) -> tuple[Array, Array]:
         mean, known = self._estimate.mean, (sample.mean_inputs, sample.elapsed)
         points = self._points(mean, self._estimate.covariance)
-        return self._moments(self._through(self._advance_all, self._transition, points, known))
+        return self._moments(self._through(self._advance_all, self._linearised, points, known))
 
     def _corrected(self, mean: Array, covariance: Array, sample: Sample) -> tuple[Array, Array]:
         size, points = len(mean), self._points(mean, covariance)

@@ -43,7 +43,8 @@ class Ipopt:
         states = scaled * scale
         predicted = system.advance.map(stages - 1)(states[:, :-1], mean_inputs[:, 1:], elapsed.T[:, 1:])
         reached = ca.horzcat(
-            mean + ca.mtimes(root.T, disturbances[:, 0]), predicted + (deviation * disturbances + drift)[:, 1:]
+            mean + ca.mtimes(root.T, disturbances[:, 0]),
+            predicted + (deviation * disturbances + drift)[:, 1:],
         )
         expected = system.select(system.measured).map(stages)(states, inputs)
         penalties = loss.penalty_and_weight(limited((readings - expected) * precision))[0]

@@ -52,7 +52,11 @@ class RobustMovingHorizonEstimator(MovingHorizonEstimator):
         variances = 1 + self._candidates @ offsets**2 - means**2
         self._widths, penalty = np.sqrt(variances), 0.0 if as_printed else np.log(variances)
         self._prices = np.array([1 / variances, -2 * means / variances, means**2 / variances + penalty])
-        self._chosen, self._mean, self._width = np.zeros(count, dtype=np.intp), np.zeros(count), np.ones(count)
+        self._chosen, self._mean, self._width = (
+            np.zeros(count, dtype=np.intp),
+            np.zeros(count),
+            np.ones(count),
+        )
         self._revisions = 0
         super().__init__(system, loss, horizon, drifting=not self._of_sensors, **options)
 
@@ -106,7 +110,14 @@ class RobustMovingHorizonEstimator(MovingHorizonEstimator):
         if self._of_sensors:
             readings, sigmas = s.readings - self._mean * s.sigmas, s.sigmas * self._width
             return Sample(
-                s.elapsed, s.mean_inputs, s.process_variance, s.inputs, readings, sigmas, s.process_mean, s.regime
+                s.elapsed,
+                s.mean_inputs,
+                s.process_variance,
+                s.inputs,
+                readings,
+                sigmas,
+                s.process_mean,
+                s.regime,
             )
         mean = s.drifted(self._mean * np.sqrt(s.process_variance))
         return replace(s, process_mean=mean, process_variance=s.process_variance * self._width**2)
@@ -147,9 +158,13 @@ class RobustMovingHorizonEstimator(MovingHorizonEstimator):
 
 def _candidates(components: int) -> Array:
     """A row of weights for each, with the core's first. The first row is the core alone."""
-    levels = np.sin(np.linspace(0, np.pi / 2, _LEVELS + 1)[1:]) ** 2  # the variance changes fastest at the ends
+    levels = (
+        np.sin(np.linspace(0, np.pi / 2, _LEVELS + 1)[1:]) ** 2
+    )  # the variance changes fastest at the ends
     splits = [s for s in itertools.product(range(_DIVISIONS + 1), repeat=components) if sum(s) == _DIVISIONS]
-    rows = [[1 - level, *(level * part / _DIVISIONS for part in split)] for level in levels for split in splits]
+    rows = [
+        [1 - level, *(level * part / _DIVISIONS for part in split)] for level in levels for split in splits
+    ]
     return np.array([[1.0, *[0.0] * components], *rows])
 
 

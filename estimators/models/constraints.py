@@ -20,5 +20,7 @@ def excesses(formula: str, variables: Mapping[str, Expression]) -> list[Expressi
         raise FormulaError('is not an inequality; write it like "a + b <= 1" or "0 <= a - b <= 5"')
     starts, ends = [0, *(sign.end() for sign in signs)], [*(sign.start() for sign in signs), len(formula)]
     # The padding keeps the positions in messages true.
-    sides = [parse(" " * start + formula[start:end], variables) for start, end in zip(starts, ends, strict=True)]
+    sides = [
+        parse(" " * start + formula[start:end], variables) for start, end in zip(starts, ends, strict=True)
+    ]
     return [(sides[n] - sides[n + 1]) * (1 if sign[0][0] == "<" else -1) for n, sign in enumerate(signs)]

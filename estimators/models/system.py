@@ -1,5 +1,6 @@
 """A model with its sensors and its period: the discrete-time system that estimators work on."""
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -68,11 +69,30 @@ class System:
             self.rate, self.usual_state, self.usual_inputs, highest, period, method, substeps
         )
         self.advance = discretise(self.rate, self.integration, self.scale)
-        self.transition = with_jacobian("transition", self.advance)
-        self.sparse_transition = with_jacobian("transition", self.advance, dense=False)
         self.observation = with_jacobian("observation", self.select(self.measured))
         self.constraints = self._constraints() if model.constraints else None
         """(x, u) -> what must not be positive, in units of the states' typical sizes."""
+
+    @property
+    def transition(self) -> ca.Function:
+        return self._transitions[0]
+
+    @property
+    def sparse_transition(self) -> ca.Function:
+        return self._transitions[1]
+
+    @functools.cached_property
+    def _transitions(self) -> tuple[ca.Function, ca.Function]:
+        """For a large implicit step this takes seconds, which a simulation need not spend."""
+        sparse = with_jacobian("transition", self.advance, dense=False)
+        if sparse.is_a("SXFunction"):
+            return with_jacobian("transition", self.advance), sparse
+        arguments = symbols(sparse)
+        return ca.Function("transition", arguments, [ca.densify(part) for part in sparse(*arguments)]), sparse
+
+    def __getstate__(self) -> dict[str, object]:
+        """So that no solver process has to differentiate it again."""
+        return vars(self) | {"_transitions": self._transitions}
 
     def select(self, names: Sequence[str]) -> ca.Function:
         """(x, u) -> the named variables."""

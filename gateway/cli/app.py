@@ -32,6 +32,7 @@ class Study(enum.StrEnum):
 
     LIU = "liu"
     FAULTS = "faults"
+    THESIS = "thesis"
 
 
 def _print_version(asked: bool) -> None:
@@ -69,13 +70,21 @@ def study(
         Path | None, typer.Option(metavar="FOLDER", help="For the tables and plots. Default: study-NAME.")
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="Noise seeds to average over.")] = 20,
+    table: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NUMBER", help="thesis: only this table or chapter, such as 4-1 or 8. Repeatable."
+        ),
+    ] = None,
     overrides: Overrides = None,
 ) -> None:
     """Run a simulated study, print its figures beside the published ones, and draw its plots."""
     exit_on_sigterm(TERMINATED)
     from gateway.studies.report import Report
 
-    report = Report(out or Path(f"study-{name}"), seeds, tuple(overrides or []))
+    if table and name is not Study.THESIS:
+        raise BadInput(f"--table: the {name} study runs only as a whole; leave this out")
+    report = Report(out or Path(f"study-{name}"), seeds, tuple(overrides or []), tuple(table or []))
     importlib.import_module(f"gateway.studies.{name}").study(report)
     print(f"The tables and plots are in {report.folder}", file=sys.stderr)
 
@@ -85,6 +94,12 @@ def example_nmpc(
     site: SitePath,
     target: Annotated[list[str], typer.Option(metavar="VARIABLE=VALUE", help="What to hold. Repeatable.")],
     move: Annotated[list[str], typer.Option(metavar="INPUT", help="An input to move. Repeatable.")],
+    weight: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="VARIABLE=FACTOR", help="How much a target's relative error counts. Default: 1."
+        ),
+    ] = None,
     overrides: Overrides = None,
     speed: Speed = 1.0,
 ) -> None:
@@ -94,18 +109,20 @@ def example_nmpc(
     from gateway.logs import logging_to_stderr
     from gateway.site.site import load_site
 
-    targets = dict(map(_name_and_number, target))
-    client = ControllerClient(load_site(site, overrides or []), targets, list(dict.fromkeys(move)), speed)
+    targets = dict(_name_and_number("--target", text) for text in target)
+    weights = dict(_name_and_number("--weight", text) for text in weight or [])
+    moved = list(dict.fromkeys(move))
+    client = ControllerClient(load_site(site, overrides or []), targets, moved, speed, weights)
     with logging_to_stderr():
         run_until_stopped(client.run)
 
 
-def _name_and_number(text: str) -> tuple[str, float]:
+def _name_and_number(option: str, text: str) -> tuple[str, float]:
     name, _, number = text.partition("=")
     with contextlib.suppress(ValueError):
         if math.isfinite(float(number)):
             return name.strip(), float(number)
-    raise BadInput(f"--target {text}: write it as variable=number, such as C_B1_out=0.1")
+    raise BadInput(f"{option} {text}: write it as variable=number, such as C_B1_out=0.1")
 
 
 def run_app() -> None:

@@ -36,6 +36,7 @@ def check_site(site: Site, *, connect: bool, timed: bool) -> None:
 def _sections(site: Site, *, timed: bool) -> Iterator[description.Section]:
     yield description.summary(site)
     yield description.conversions(site)
+    yield description.noise(site)
     yield from description.analyses(site)
     if timed:
         yield description.timing(site)

@@ -22,6 +22,7 @@ from gateway.cycle.readings import Snapshot
 from gateway.cycle.stepping import answer
 from gateway.errors import BadInput
 from gateway.site.conversion import Conversion
+from gateway.site.recipes import HORIZON_KINDS
 from gateway.site.site import Site
 
 _TIGHT_ABOVE = 0.5  # of the deadline; a fault or a busy machine makes a cycle slower than this test's
@@ -38,10 +39,11 @@ def summary(site: Site) -> Section:
     config, system = site.config, site.system
     estimator = config.estimator
     primary = f"{estimator.kind}, {estimator.loss} loss"
-    if estimator.kind != "ekf":
+    if estimator.kind in (*HORIZON_KINDS, "pyomo"):
         primary += f", horizon {estimator.horizon}"
-    if estimator.kind == "mhe":
+    if estimator.kind in HORIZON_KINDS:
         primary += f", {estimator.backend} back end"
+        primary += "" if estimator.arrival == "ekf" else f", arrival cost from {estimator.arrival}"
     rows = {
         "Timing": f"every {config.period:g} s, within {config.deadline:g} s",
         "States": _names(state.name for state in system.model.states),
@@ -86,6 +88,28 @@ def conversions(site: Site) -> Section:
                 typed = " to ".join(f"{unit.to_tag(limit):g}" for limit in limits)
                 parts.append(f"specification {typed} {theirs} = {limits[0]:g} to {limits[1]:g} {ours}")
             section.rows[f"{kind}.{name}"] = "; ".join(parts)
+    return section
+
+
+def noise(site: Site) -> Section:
+    """What each description amounts to, in the model's units."""
+    section = Section("Noise")
+    regimes = site.noise.regimes if site.noise else ()
+    for when, regime in zip(
+        ["", *(f" in {name}" for name in site.config.model.regimes)], regimes, strict=False
+    ):
+        for group, names, usual, own in (
+            ("sensor", list(site.config.sensors), regimes[0].errors, regime.errors),
+            ("state", [s.name for s in site.system.states], regimes[0].disturbances, regime.disturbances),
+        ):
+            for index, found in own.items():
+                if when and found is usual.get(index):
+                    continue
+                parts = (f"{w:.2f} N({m:.3g}, {s:.3g}²)" for w, m, s in zip(*found.mixture, strict=True))
+                mixture = f"; as a mixture, {' + '.join(parts)}" if found.components > 1 else ""
+                section.rows[f"{group} {names[index]}{when}"] = (
+                    f"mean {found.mean:.4g}, sigma {found.sigma:.4g}{mixture}"
+                )
     return section
 
 
@@ -197,6 +221,8 @@ def _trial(site: Site) -> Iterator[str]:
         usual = table.nominal if placeholder else reading
         if usual is not None and table.range and (usual < table.range[0] or usual > table.range[1]):
             yield f"{name} lies outside its `range`, and would not be used; give that in the table's `unit`"
+    if site.noise:
+        readings += site.noise.regimes[site.noise.in_force(0.0, inputs)].reading_means
     standing = np.ones(len(readings), dtype=bool)
     for _ in range(2):
         request = cycle.begin(Snapshot(inputs, inputs, True, readings, 0 * readings, standing, ~standing))

@@ -1,5 +1,7 @@
 """Turns a snapshot of the tags into the sample that both estimators get."""
 
+from typing import TYPE_CHECKING
+
 import casadi as ca
 import numpy as np
 
@@ -9,13 +11,16 @@ from estimators.models.system import System
 from estimators.native.buffers import Evaluator
 from gateway.cycle.readings import Snapshot
 
+if TYPE_CHECKING:
+    from estimators.noise.regimes import Noise
+
 _TIME_TO_FORGET = 30  # seconds without inputs (periods, if longer) to return to the initial doubt
 _FASTEST_REFILL = 2.0  # seconds for a whole hopper, as one standard deviation
 
 
 class Conditioner:
-    def __init__(self, system: System) -> None:
-        self._system = system
+    def __init__(self, system: System, noise: "Noise | None" = None) -> None:
+        self._system, self._noise = system, noise
         x, u = symbols(system.rate)
         expected = system.select(system.measured)(x, u)
         slopes = ca.densify(ca.jtimes(expected, x, system.rate(x, u)))
@@ -44,12 +49,17 @@ class Conditioner:
     def restore(self, saved: Saved) -> None:
         self._blind_samples, self._since_refill = saved["blind_samples"], list(saved["since_refill"])
 
-    def sample(self, snapshot: Snapshot, state: Array, *, first: bool) -> Sample:
+    def sample(self, snapshot: Snapshot, state: Array, *, first: bool, regime: int = 0) -> Sample:
         """`state` is the latest estimate. The `first` sample after a start has no interval before it."""
         system = self._system
         elapsed = 0.0 if first else system.period
         mean_inputs = snapshot.inputs if first else snapshot.mean_inputs
         variance, sigmas = system.noise_variance.copy(), system.sigmas.copy()
+        drift = None
+        if self._noise is not None:
+            stated = self._noise.regimes[regime]
+            variance, sigmas = stated.variance.copy(), stated.sigmas.copy()
+            drift = stated.process_mean if self._noise.drifting and not first else None
         if self._blind_samples or not snapshot.inputs_known:
             # An unknown input may be off all along, so the states' doubt grows in proportion to time.
             variance += self._blind_variance * (2 * min(self._blind_samples, self._periods_to_forget) + 1)
@@ -67,7 +77,7 @@ class Conditioner:
         if first:
             variance.fill(0.0)
         readings = self._brought_up_to_date(snapshot, state, mean_inputs)
-        return Sample(elapsed, mean_inputs, variance, snapshot.inputs, readings, sigmas)
+        return Sample(elapsed, mean_inputs, variance, snapshot.inputs, readings, sigmas, drift, regime)
 
     def slopes(self, state: Array, inputs: Array) -> Array:
         """How fast each measured variable changes, per second."""

@@ -24,8 +24,9 @@ from gateway.cycle.labs import LabCorrections
 from gateway.cycle.quality import Status
 from gateway.cycle.readings import LateReading, Snapshot
 from gateway.cycle.readout import Reader
-from gateway.cycle.result import NO_ESTIMATOR, Output, Result, SensorHealth
+from gateway.cycle.result import NO_ESTIMATOR, Output, Result, SensorHealth, mixture_weights
 from gateway.cycle.stepping import Reply, Request, answer
+from gateway.cycle.switching import Switching
 from gateway.site.site import Site
 
 _WARM_UP_SAMPLES = 2  # the third reading is the first that can outvote another
@@ -78,7 +79,8 @@ class Cycle:
         self._site, self._system = site, site.system
         self._names = [output.name for output in site.outputs]
         self._fallback, self._bank = site.fallback(), site.bank(compiler)
-        self._conditioner, self._labs = Conditioner(site.system), LabCorrections(site)
+        self._conditioner, self._labs = Conditioner(site.system, site.noise), LabCorrections(site)
+        self._switching = Switching(site)
         self._reader, self._witnesses = Reader(site.system, self._names), Witnesses(site.system, self._names)
         self._diversion = Diversion(site, compiler) if site.specifications else None
         self._judgement = Judgement(site)
@@ -102,6 +104,7 @@ class Cycle:
             "inputs": self._inputs,
             "history": self._history and self._history.save(past=past),
             "conditioner": self._conditioner.save(),
+            "switching": self._switching.save(),
             "judgement": self._judgement.save(),
             "safe_for": self._diversion.safe_for if self._diversion else 0,
             "outputs": {name: [o.value, o.sigma, o.status.value] for name, o in self._outputs.items()},
@@ -117,6 +120,7 @@ class Cycle:
             self._history = History(Estimate(**saved["history"]["estimate"]), self._bank, self._site.reach)
             self._history.restore(saved["history"])
         self._conditioner.restore(saved["conditioner"])
+        self._switching.restore(saved["switching"])
         self._judgement.restore(saved["judgement"])
         if self._diversion:
             self._diversion.safe_for = saved["safe_for"]
@@ -134,6 +138,7 @@ class Cycle:
             **{name: saved["counts"][name] for name in ("heartbeat", "overruns", "periods")}
         )
         self._labs.restore(saved["labs"])
+        self._switching.restore(saved["switching"])
 
     def bridge(self, periods: int, inputs: Array) -> Iterator[None]:
         """Predict through periods in which no daemon ran, one for each step of the iterator.
@@ -173,7 +178,7 @@ class Cycle:
         for sensor in snapshot.out_of_service:
             self._judgement.forget(sensor)
 
-        snapshot = self._corrected(snapshot)
+        snapshot = self._corrected(self._switching.centred(snapshot, self._counts.periods, self._history))
         self._work, first = None, self._history is None
         if first and not blind:
             self._start(snapshot)
@@ -181,9 +186,11 @@ class Cycle:
             return None
         self._inputs = snapshot.inputs
         placed = [late for late in snapshot.late if self._place(late, history)]
-        sample = self._conditioner.sample(snapshot, history.estimate.mean, first=first)
+        self._switching.note_estimate(self._counts.periods)
+        regime = self._switching.regime
+        sample = self._conditioner.sample(snapshot, history.estimate.mean, first=first, regime=regime)
         started = perf_counter()
-        request = history.request(sample, in_step=self._primary_in_step)
+        request = history.request(sample, in_step=self._primary_in_step, widen=self._switching.widen)
         self._work = _Work(snapshot, history, request, placed, (perf_counter() - started) * 1e3)
         return request
 
@@ -194,7 +201,9 @@ class Cycle:
 
     def finish(self, primary: Reply | None) -> Result:
         """`primary` is the answer to the request, or a failure if none came in time."""
-        return replace(self._conclude(primary), upsets=self._judgement.upsets, remark=self._remark)
+        result = self._conclude(primary)
+        weights = mixture_weights(self._site.mixtures, primary.outcome if primary else None)
+        return replace(result, upsets=self._judgement.upsets, remark=self._remark, weights=weights)
 
     def _conclude(self, primary: Reply | None) -> Result:
         self.run_fallback()
@@ -310,7 +319,7 @@ class Cycle:
         )
         if self._diversion is None:
             return result
-        forecasts = self._diversion.forecasts(estimate, sample.inputs, belief)
+        forecasts = self._diversion.forecasts(estimate, sample, belief)
         fresh = itertools.compress(self._names, self._witnesses.backed(trusted & judgement.prompt))
         watched = [name for name in fresh if self._outputs[name].status is Status.GOOD]
         doubtful |= self._counts.lost > self._patience

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from estimators.diagnosis.bank import Belief
 from estimators.diagnosis.forecast import UNKNOWN, Forecast, Forecaster
-from estimators.interface import Array, Estimate
+from estimators.interface import Estimate, Sample
 from estimators.native.compiler import Compiler
 from gateway.site.site import Site
 
@@ -18,11 +18,15 @@ class Diversion:
         steps = _LOOKAHEAD_PERIODS if table.lookahead is None else site.periods(table.lookahead)
         self._forecaster = Forecaster(site.system, site.specifications, steps, compiler)
         self._risk, self._hold = table.risk, _HOLD_PERIODS if table.hold is None else site.periods(table.hold)
+        self._noise = site.noise
         self.safe_for = 0
         """How many samples in a row were safe."""
 
-    def forecasts(self, estimate: Estimate, inputs: Array, belief: Belief | None) -> dict[str, Forecast]:
-        return dict(zip(self._names, self._forecaster.forecast(estimate, inputs, belief), strict=True))
+    def forecasts(self, estimate: Estimate, sample: Sample, belief: Belief | None) -> dict[str, Forecast]:
+        found = self._forecaster.forecast(
+            estimate, sample.inputs, belief, self._noise.of(sample) if self._noise else None
+        )
+        return dict(zip(self._names, found, strict=True))
 
     def unknown(self) -> dict[str, Forecast]:
         return dict.fromkeys(self._names, UNKNOWN)

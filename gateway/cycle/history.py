@@ -6,7 +6,7 @@ from that hypothesis's estimate whenever the lead changes or they have strayed f
 
 import itertools
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -106,20 +106,29 @@ class History:
             if change and (spread := row @ covariance @ row) > 0:
                 self._doubts.append(covariance @ row * (change / spread))
 
-    def request(self, sample: Sample, *, in_step: bool) -> Request:
-        """`in_step` says that the primary's own last result is the latest estimate."""
+    def request(
+        self, sample: Sample, *, in_step: bool, widen: Callable[[Sample, Estimate], Sample] | None = None
+    ) -> Request:
+        """`in_step` says that the primary's own last result is the latest estimate.
+
+        `widen` allows for the tails of the noise in each sample that has new readings.
+        """
         self._entries.append(Entry(sample, self.estimate, self._belief, self._story, self._strayed))
         entries = list(itertools.islice(reversed(self._entries), self._revised + 1))[::-1]
         self._revised, in_step = 0, in_step and not self._doubts
         while self._doubts:
             entries[0].widen(self._doubts.pop())
+        if widen is not None:
+            for entry in entries:
+                entry.sample = widen(entry.sample, entry.before)
         if self._bank is not None:
             self._judge(self._bank, entries)
         turns = [index for index, entry in enumerate(entries) if entry.turning]
         self._asked = first, *rest = entries[turns[-1] if turns else 0 :]
         if not turns or first.verdict is None:
             return Request([entry.told for entry in self._asked], first.before, in_step)
-        arrived = replace(first.told, elapsed=0.0, process_variance=np.zeros_like(sample.process_variance))
+        still = np.zeros_like(sample.process_variance)
+        arrived = replace(first.told, elapsed=0.0, process_variance=still, process_mean=None)
         return Request([arrived, *(entry.told for entry in rest)], first.verdict.before, False)
 
     def settle(self, estimate: Estimate, revised: Sequence[Estimate]) -> None:

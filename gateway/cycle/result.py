@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 
 from estimators.diagnosis.forecast import Forecast
+from estimators.interface import Estimate, Failure
 from gateway.cycle.quality import Status
 
 NO_ESTIMATOR = "none"
+WEIGHING_ESTIMATOR = "rmhe"
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +46,16 @@ class Result:
     """For each output with a specification."""
     divert: bool | None = None
     """None if no output has one."""
+    weights: dict[str, list[float]] = field(default_factory=dict)
+    """For each noise that `rmhe` adapts, the weights of its mixture, the core's first."""
 
     @property
     def upset_names(self) -> str:
         return " ".join(name for name, upset in self.upsets.items() if upset)
+
+
+def mixture_weights(counts: dict[str, int], outcome: Estimate | Failure | None) -> dict[str, list[float]]:
+    """Whatever stands in for the primary takes each noise as stated, which is the core alone."""
+    if isinstance(outcome, Estimate) and outcome.weights is not None:
+        return dict(zip(counts, outcome.weights.tolist(), strict=True))
+    return {name: [1.0] + [0.0] * (count - 1) for name, count in counts.items()}

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from gateway.cycle.quality import Status
-from gateway.cycle.result import NO_ESTIMATOR, Result
+from gateway.cycle.result import NO_ESTIMATOR, WEIGHING_ESTIMATOR, Result
 
 _FORECAST_TAGS = ("Predicted", "Predicted.Sigma", "OutOfSpec")
 
@@ -35,6 +35,9 @@ def tag_values(result: Result) -> dict[str, TagValue]:
         tags[f"Upsets.{name}"] = TagValue(upset, status)
     if result.upsets:
         tags["Status.Upset"] = TagValue(result.upset_names, status)
+    status = Status.GOOD if result.estimator == WEIGHING_ESTIMATOR else Status.UNBACKED
+    for name, weights in result.weights.items():
+        tags |= {f"Noise.{name}.Weight{n}": TagValue(weight, status) for n, weight in enumerate(weights)}
     tags["Status.ActiveEstimator"] = TagValue(result.estimator)
     tags["Status.SolveTime"] = TagValue(result.solve_ms)
     tags["Status.Overruns"] = TagValue(result.overruns % 2**32)

@@ -23,12 +23,25 @@ log = structlog.get_logger()
 
 
 class ControllerClient:
-    def __init__(self, site: Site, targets: Mapping[str, float], moved: Sequence[str], speed: float) -> None:
-        if faults := _faults(site, targets, moved):
+    def __init__(
+        self,
+        site: Site,
+        targets: Mapping[str, float],
+        moved: Sequence[str],
+        speed: float,
+        weights: Mapping[str, float],
+    ) -> None:
+        faults = _faults(site, targets, moved)
+        faults += [
+            f"--weight {name}: give a number above 0, for a variable that has a --target"
+            for name, weight in weights.items()
+            if name not in targets or weight <= 0
+        ]
+        if faults:
             raise BadInput(*faults)
         self._site, self._targets, self._pause = site, targets, site.config.period / speed / _LOOKS_PER_PERIOD
         self._plant = site.config.sources[site.source_name(None)]
-        self._controller = Controller(site.system, list(targets), moved)
+        self._controller = Controller(site.system, list(targets), moved, weights)
 
     async def run(self) -> None:
         """Until cancelled."""

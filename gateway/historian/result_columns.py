@@ -25,4 +25,6 @@ def result_columns(result: Result) -> dict[str, str]:
         }
     if result.divert is not None:
         columns["divert"] = str(int(result.divert))
+    for name, weights in result.weights.items():
+        columns |= {f"{name}.weight{number}": cell(weight) for number, weight in enumerate(weights)}
     return columns | {"estimator": result.estimator, "solve_ms": f"{result.solve_ms:.4f}"}

@@ -174,6 +174,8 @@ def _tags(site: Site) -> Iterator[_Tag]:
         yield _Tag(f"Sensors.{sensor.name}.GrossError", _Type.Boolean)
         yield _Tag(f"Sensors.{sensor.name}.Bias", unit=unit, span=(-reach, reach))
     yield from (_Tag(f"Upsets.{name}", _Type.Boolean) for name in site.upsets)
+    for name, count in site.mixtures.items():
+        yield from (_Tag(f"Noise.{name}.Weight{number}", span=(0.0, 1.0)) for number in range(count))
     for name in site.config.sources:
         yield _Tag(f"Sources.{name}.Connected", _Type.Boolean, recorded=False)
         yield _Tag(f"Sources.{name}.Endpoint", _Type.String, recorded=False)

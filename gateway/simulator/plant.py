@@ -11,6 +11,7 @@ from estimators.interface import Array
 from estimators.models.model import Refill
 from estimators.models.system import System
 from estimators.native.buffers import Evaluator
+from estimators.noise.regimes import Noise, Regime
 from gateway.errors import BadInput
 from gateway.historian.recording import Row
 from gateway.simulator.gravimetric import GravimetricControl
@@ -38,7 +39,7 @@ def truth_columns(site: Site) -> dict[str, str]:
 class Plant:
     def __init__(self, site: Site, scenario: Scenario) -> None:
         self._site, self._scenario = site, scenario
-        self._random = np.random.default_rng(scenario.seed)
+        self._noise = site.noise or Noise.gaussian(site.system.noise_variance, site.system.sigmas)
         moved = {
             *scenario.wander,
             *(event.parameter for event in scenario.events if isinstance(event, Upset)),
@@ -55,6 +56,12 @@ class Plant:
         self._truth_columns = truth_columns(site)
         self._advance = Evaluator(system.advance)
         self._truth = Evaluator(system.select(list(self._truth_columns.values())))
+        self.restart(scenario.seed)
+
+    def restart(self, seed: int) -> None:
+        """For another run of `rows`, with other noise."""
+        site, scenario, system = self._site, self._scenario, self._system
+        self._random = np.random.default_rng(seed)
         self._instruments = Instruments(site, scenario, self._random)
         self._inputs = system.usual_inputs.copy()
         self._feeder_controls = {
@@ -83,7 +90,10 @@ class Plant:
             time = round(step * period, 9)
             self._manage_refills(step, state)
             inputs, factors = self._inputs_at(step, time), self._upset_factors(time)
-            row = self._row(step, time, state * factors, inputs)
+            regime = self._noise.regimes[self._noise.in_force(time, inputs)]
+            if step and self._site.noise:
+                self._disturb(state, regime)
+            row = self._row(step, time, state * factors, inputs, regime)
             self._control_feeders(row)
             yield self._as_tags_hold_it(row)
 
@@ -98,7 +108,15 @@ class Plant:
             for refill, going in self._refilling.items():
                 state[self._state_index[refill.hopper]] += going.mass_per_step
             state += self._wander * math.sqrt(period) * self._random.standard_normal(len(state))
-            np.clip(state, system.lower, system.upper, out=state)
+            if not self._site.noise:  # or else once the disturbance has been added
+                np.clip(state, system.lower, system.upper, out=state)
+
+    def _disturb(self, state: Array, regime: Regime) -> None:
+        """By what the site says that the period just ended has added."""
+        for index, found in regime.disturbances.items():
+            place = self._state_index[self._site.system.states[index].name]
+            state[place] += found.at(self._random.standard_normal())
+        np.clip(state, self._system.lower, self._system.upper, out=state)
 
     def _as_tags_hold_it(self, row: Row) -> Row:
         for name in self._site.conversions.keys() & row.values.keys():
@@ -148,8 +166,8 @@ class Plant:
             if wanted := control.next_speed(speed, row.values.get(hopper, math.nan), refilling=refilling):
                 self.set_input(f"omega_{name}", wanted)
 
-    def _row(self, step: int, time: float, state: Array, inputs: Array) -> Row:
+    def _row(self, step: int, time: float, state: Array, inputs: Array, regime: Regime) -> Row:
         truth = dict(zip(self._truth_columns, self._truth(state, inputs)[0].tolist(), strict=True))
         shaken = {refill.hopper: refill.sigma for refill in self._refilling}
-        readings, times = self._instruments.read(step, truth, shaken)
+        readings, times = self._instruments.read(step, truth, shaken, regime)
         return Row(time, dict(zip(self._input_index, inputs.tolist(), strict=True)) | readings | truth, times)

@@ -51,6 +51,12 @@ class Drift(_Event):
         )
 
 
+class Noisy(_Lasting):
+    kind: Literal["noisy"]
+    sensor: Name
+    sigma: Positive
+
+
 class Dropout(_Lasting):
     kind: Literal["dropout"]
     sensor: Name
@@ -110,7 +116,7 @@ class RefillEvent(_Event):
 
 
 Event = Annotated[
-    Outlier | Drift | Dropout | Frozen | Slow | Late | Assay | SetPoint | Stop | Upset | RefillEvent,
+    Outlier | Drift | Noisy | Dropout | Frozen | Slow | Late | Assay | SetPoint | Stop | Upset | RefillEvent,
     Field(discriminator="kind"),
 ]
 

@@ -1,20 +1,23 @@
 """The `[model]` table, and the model that it describes. A key left out keeps the model's default."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import casadi as ca
 from pydantic import BeforeValidator, Field
 
+from estimators.models.constraints import excesses
 from estimators.models.equations import Equation, from_equations
-from estimators.models.expressions import suggestion
+from estimators.models.expressions import FormulaError, suggestion
 from estimators.models.feeding_blending import Blender, Feeder, feeding_blending
 from estimators.models.model import Model, ModelError, Variable
 from gateway.errors import BadInput
 from gateway.site.documents import Problem, Table, read_bytes
 from gateway.site.encodings import decoded
+from gateway.site.noise_schema import NoiseTable, RegimeTable
 from gateway.site.values import FilePath, Name, Text, seconds
 from gateway.site.variable_schema import (
     AlgebraicTable,
@@ -48,6 +51,18 @@ class _ModelTable(Table):
     parameters: Annotated[
         dict[Name, Annotated[ParameterTable, BeforeValidator(Shorthand("value"))]], Field(max_length=1000)
     ] = {}
+    constraints: Annotated[dict[Name, Annotated[str, Field(max_length=4000)]], Field(max_length=100)] = {}
+    """[Inequalities](models.md#constraints) that every estimate meets, such as `{ total = "a + b <= 1" }`."""
+    # These two are left out of a dump, since an estimate means the same under other noise.
+    disturbances: Annotated[dict[Name, NoiseTable], Field(max_length=300, exclude=True)] = {}
+    regimes: Annotated[dict[Name, RegimeTable], Field(max_length=16, exclude=True)] = {}
+
+    def _switches(self, inputs: Sequence[str]) -> list[str]:
+        """The inputs that switch a regime of the noise."""
+        return [name for name in inputs if any(regime.input == name for regime in self.regimes.values())]
+
+    def _with_switches(self, model: Model, inputs: Sequence[str]) -> Model:
+        return model.with_inputs([name for name in self._switches(inputs) if name not in model.variables])
 
     def _adjusted(self, model: Model, states: Mapping[str, StateTable]) -> tuple[Model, list[Problem]]:
         """A ready-made model, with what the site says about its states and parameters."""
@@ -77,9 +92,24 @@ class _ModelTable(Table):
                     (f"units.{name}", f"is not a variable of the model; {suggestion(name, known)}")
                 )
         model = model.changed({name: {"unit": unit} for name, unit in self.units.items()})
+        problems += self._faulty_constraints(model)
         if problems:
             raise ModelError(problems, model)
-        return model
+        return replace(model, constraints=tuple(self.constraints.values()))
+
+    def _faulty_constraints(self, model: Model) -> Iterator[Problem]:
+        if not self.constraints:
+            return
+        symbols = {name: ca.SX.sym(name) for name in model.variables}
+        fixed = {*(v.name for v in model.inputs), *(p.name for p in model.parameters if not p.estimated)}
+        for name, formula in self.constraints.items():
+            try:
+                if any({s.name() for s in ca.symvar(e)} <= fixed for e in excesses(formula, symbols)):
+                    raise FormulaError(
+                        "limits nothing that is estimated; remove it, or give the input a `range`"
+                    )
+            except FormulaError as error:
+                yield f"constraints.{name}", str(error)
 
 
 class FeedingBlendingTable(_ModelTable):
@@ -96,7 +126,19 @@ class FeedingBlendingTable(_ModelTable):
             {name: Blender(**table.model_dump()) for name, table in self.blenders.items()},
             inputs,
         )
-        return self._with_units(*self._adjusted(model, self.states))
+        return self._with_units(*self._adjusted(self._with_switches(model, inputs), self.states))
+
+
+class GasifierTable(_ModelTable):
+    """The library's [stand-in gasifier](models.md#the-stand-in-gasifier), for trying estimators."""
+
+    kind: Literal["gasifier"]
+    states: dict[Name, StateTable] = {}
+
+    def build(self, inputs: list[str]) -> Model:
+        from estimators.models.gasifier import gasifier
+
+        return self._with_units(*self._adjusted(self._with_switches(gasifier(), inputs), self.states))
 
 
 class EquationsTable(_ModelTable):
@@ -161,8 +203,17 @@ class PyomoTable(_ModelTable):
             source = decoded(path, content)
         except BadInput as error:
             raise ModelError([("file", str(error))]) from None
-        roles = Roles(inputs, list(self.parameters), seconds(f"1{self.time_unit}"))
-        model, problems = self._adjusted(import_model(source, str(path), self.object, roles), self.states)
+        unit = seconds(f"1{self.time_unit}")
+        roles = Roles(inputs, list(self.parameters), unit)
+        try:
+            model = import_model(source, str(path), self.object, roles)
+        except ModelError as error:  # the file need not know an input that only switches the noise
+            absent = [name for name in self._switches(inputs) if f"for inputs.{name};" in str(error)]
+            if not absent:
+                raise
+            roles = Roles([name for name in inputs if name not in absent], list(self.parameters), unit)
+            model = import_model(source, str(path), self.object, roles).with_inputs(absent)
+        model, problems = self._adjusted(model, self.states)
         for state in model.states:
             if not {"sigma", "noise"} <= self.states.get(state.name, StateTable()).model_fields_set:
                 remedy = "give it a `sigma` for its start and a `noise` per root second"
@@ -171,7 +222,9 @@ class PyomoTable(_ModelTable):
         return self._with_units(model, problems), hashlib.sha256(content).hexdigest()
 
 
-ModelTable = Annotated[FeedingBlendingTable | EquationsTable | PyomoTable, Field(discriminator="kind")]
+ModelTable = Annotated[
+    FeedingBlendingTable | EquationsTable | PyomoTable | GasifierTable, Field(discriminator="kind")
+]
 
 
 def _startless(states: Sequence[Variable], parameters: Sequence[Variable]) -> list[Problem]:

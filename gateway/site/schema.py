@@ -12,6 +12,7 @@ from gateway.site.conversion import Conversion
 from gateway.site.data_schema import DataTable
 from gateway.site.documents import Table
 from gateway.site.model_schema import ModelTable
+from gateway.site.noise_schema import NoiseTable
 from gateway.site.service_schema import (
     CertificatesTable,
     Profiles,
@@ -87,6 +88,7 @@ class SensorTable(InputTable):
 
     sigma: Annotated[Positive, Field(ge=1e-100)]
     """The standard deviation of a healthy reading."""
+    noise: Annotated[NoiseTable | None, Field(exclude=True)] = None  # no reason to restart its channel
     measures: Name | None = None
     """The variable, so that two sensors can read the same one. Default: the sensor's name."""
     may_drift: bool = False
@@ -184,10 +186,25 @@ class FallbackTable(_LossTable):
 class EstimatorTable(_LossTable):
     """[Estimators](estimators.md) explains the choices."""
 
-    kind: Literal["mhe", "ekf", "pyomo"] = "mhe"
-    """Each ignores the keys that are not its own, so this alone switches between them."""
+    kind: Literal[
+        "mhe",
+        "emhe",
+        "rmhe",
+        "kf",
+        "ekf",
+        "ags_ekf",
+        "constrained_ags_ekf",
+        "ukf",
+        "gsf",
+        "agsf",
+        "particle",
+        "pyomo",
+    ] = "mhe"
+    """[Which to choose](choosing.md). Each ignores the keys that are not its own, so this alone switches
+    between them. `emhe` is `mhe` and `ags_ekf` is `ekf`; the keys of `mhe` are also those of `rmhe`."""
     horizon: Annotated[int, Field(ge=1, le=1000)] = 10
-    """`mhe` and `pyomo`: periods in the window. Horizon times states squared may reach 10 million."""
+    """`mhe` and `pyomo`: periods in the window. Horizon times states squared may reach 10 million.
+    `gsf`, `agsf` and `particle`: how far back they take a late reading without starting from a Gaussian."""
     backend: Literal["fast", "ipopt"] = "fast"
     """`mhe`: what solves the window."""
     compile: bool = True
@@ -200,6 +217,23 @@ class EstimatorTable(_LossTable):
     """`mhe` and `pyomo`: a solve that needs more has failed."""
     regularise: Literal["all", "unmeasured"] = "all"
     """`pyomo`: which states are held near their previous estimates."""
+    arrival: Literal["ekf", "constrained_ags_ekf", "particle"] = "ekf"
+    """`mhe`: the filter that sums up what has left the window."""
+    particles: Annotated[int, Field(ge=20, le=100_000)] = 500
+    """`particle`, as a `kind` or as the `arrival`: at least five for each state."""
+    max_components: Annotated[int, Field(ge=1, le=10_000)] = 256
+    """`gsf` and `agsf`: a site whose noises' components combine in more ways is refused."""
+    adapt: Literal["sensors", "process"] = "sensors"
+    """`rmhe`: whose noise may change unannounced."""
+    perimeter: Annotated[
+        list[Annotated[float, Field(ge=-100, le=100)]], Field(min_length=1, max_length=3)
+    ] = [
+        -6.0,
+        6.0,
+    ]
+    """`rmhe`: where its mixture has components besides the stated noise, in sigmas of that."""
+    as_printed: bool = False
+    """`kf`, `gsf` and `rmhe`: the [published form](estimators.md#as-printed), for comparison."""
 
 
 class FlagsTable(Table):

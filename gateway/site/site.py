@@ -2,12 +2,13 @@
 
 import copy
 import functools
+import hashlib
 import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
@@ -17,15 +18,17 @@ from estimators.diagnosis.faults import chains
 from estimators.filters.ekf import ExtendedKalmanFilter
 from estimators.interface import Estimator
 from estimators.losses import Loss
-from estimators.mhe.estimator import MovingHorizonEstimator
 from estimators.models.model import Model, ModelError, Variable
 from estimators.models.system import Sensor, System
 from estimators.native.compiler import Compiler
-from gateway.site import profiles, references, service_references, tag_units
+from gateway.site import profiles, recipes, references, service_references, tag_units
 from gateway.site.conversion import Conversion
 from gateway.site.documents import Problem, Table, read_document, report, validate
 from gateway.site.model_schema import ModelTable, PyomoTable
-from gateway.site.schema import EstimatorTable, SiteTable, TagTable
+from gateway.site.schema import SiteTable, TagTable
+
+if TYPE_CHECKING:
+    from estimators.noise.regimes import Noise
 
 _BAD_AFTER_SECONDS = 30.0
 _BAD_AFTER_PERIODS = 5
@@ -49,7 +52,9 @@ class Site:
     units: dict[str, Conversion]
     """From the numbers of a table with a `unit` to those in `config`, by a key such as `sensors.T1`."""
     model_digest: str
-    """The SHA-256 of the model's source file, or empty if it has none."""
+    """The SHA-256 of the model's source file and any recorded noise, or empty if there are none."""
+    noise: "Noise | None" = None
+    """None if all of it is zero-mean and Gaussian, all the time."""
 
     @property
     def tags(self) -> dict[str, TagTable]:
@@ -82,6 +87,13 @@ class Site:
         return [p.name for p in self.system.model.parameters if p.jump and self.config.faults.enabled]
 
     @functools.cached_property
+    def mixtures(self) -> dict[str, int]:
+        """The sensors or states whose mixture weights are published, and how many each has."""
+        table = self.config.estimator
+        adapted = self.system.sensors if table.adapt == "sensors" else self.system.states
+        return {one.name: 1 + len(table.perimeter) for one in adapted if table.kind == "rmhe"}
+
+    @functools.cached_property
     def reach(self) -> int:
         """How many samples back a reading may belong."""
         config = self.config
@@ -109,22 +121,7 @@ class Site:
 
     def primary(self) -> Callable[[], Estimator]:
         """A recipe that can be sent to another process."""
-        table = self.config.estimator
-        loss = Loss(table.loss, table.loss_constant)
-        if table.kind == "ekf":
-            return functools.partial(ExtendedKalmanFilter, self.system, loss)
-        if table.kind == "pyomo":
-            return functools.partial(_collocation, self.system, loss, table)
-        return functools.partial(
-            MovingHorizonEstimator,
-            self.system,
-            loss,
-            table.horizon,
-            backend=table.backend,
-            compiler=self.compiler,
-            tolerance=table.tolerance,
-            max_iterations=table.max_iterations,
-        )
+        return recipes.recipe(self.config.estimator, self.system, self.noise, self.compiler)
 
     def fallback(self) -> Estimator:
         table = self.config.fallback
@@ -142,14 +139,6 @@ class Site:
             return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "opcua-softsensor")
         except RuntimeError:  # a service account without a home
             return None
-
-
-def _collocation(system: System, loss: Loss, table: EstimatorTable) -> Estimator:
-    from estimators.collocation.estimator import CollocationEstimator
-
-    return CollocationEstimator(
-        system, loss, table.horizon, hold_all=table.regularise == "all", max_iterations=table.max_iterations
-    )
 
 
 class _ModelAlone(Table):
@@ -196,6 +185,15 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
 
     config, reads, writes = tag_units.in_model_units(config, units)
     model = model.changed({name: _input_attributes(config, name) for name in config.inputs})
+    noise = None
+    if config.model.disturbances or config.model.regimes or any(t.noise for t in config.sensors.values()):
+        from gateway.site.noise import NoiseReader
+
+        reader = NoiseReader(path.parent, config, units)
+        noise, model, config = reader.applied(model)
+        problems += reader.problems
+        if reader.digests:
+            digest = hashlib.sha256(" ".join([digest, *reader.digests]).encode()).hexdigest()
     sensors = [
         Sensor(
             name,
@@ -208,7 +206,9 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
         for name, t in config.sensors.items()
     ]
     system = System(model, sensors, config.period, config.model.integrator, config.model.substeps)
-    return Site(path, config, system, _outputs(config, system), given, reads, writes, units, digest)
+    if problems := problems + list(recipes.unsuitable(config.estimator, system, noise)):
+        raise report(path, problems)
+    return Site(path, config, system, _outputs(config, system), given, reads, writes, units, digest, noise)
 
 
 def _model(path: Path, document: dict[str, Any], problems: list[Problem]) -> tuple[Model | None, str]:

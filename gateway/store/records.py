@@ -101,12 +101,13 @@ def pack_result(result: Result) -> bytes:
     codes = [_STATUSES.index(output.status) for output in outputs]
     codes += [code for sensor in sensors for code in (sensor.gross_error, _STATUSES.index(sensor.status))]
     divert = -1 if result.divert is None else result.divert
+    rest = [result.estimator, result.warning, result.remark, *filter(None, [result.weights])]
     return b"".join(
         [
             _RESULT.pack(result.heartbeat, result.overruns, result.solve_ms, divert),
             struct.pack(f"<{len(numbers)}d", *numbers),
             bytes(map(int, [*codes, *result.upsets.values()])),
-            json.dumps([result.estimator, result.warning, result.remark], separators=(",", ":")).encode(),
+            json.dumps(rest, separators=(",", ":")).encode(),
         ]
     )
 
@@ -120,10 +121,21 @@ def unpack_result(blob: bytes, names: dict[str, Any]) -> Result:
     sensors = {n: SensorHealth(bool(next(rest)), number(), _STATUSES[next(rest)]) for n in names["sensors"]}
     forecasts = {name: Forecast(number(), number(), number()) for name in names["forecasts"]}
     upsets = {name: bool(next(rest)) for name in names["upsets"]}
-    estimator, warning, remark = json.loads(bytes(rest))
+    estimator, warning, remark, *weights = json.loads(bytes(rest))
     advice = None if divert < 0 else bool(divert)
     return Result(
-        heartbeat, outputs, sensors, estimator, solve_ms, overruns, warning, remark, upsets, forecasts, advice
+        heartbeat,
+        outputs,
+        sensors,
+        estimator,
+        solve_ms,
+        overruns,
+        warning,
+        remark,
+        upsets,
+        forecasts,
+        advice,
+        *weights,
     )
 
 

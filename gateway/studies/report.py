@@ -16,6 +16,8 @@ class Report:
     folder: Path
     seeds: int
     overrides: tuple[str, ...]
+    tables: tuple[str, ...] = ()
+    """The only ones that are wanted."""
 
     def begin(self, heading: str) -> None:
         """Fail now, and not after minutes of work, if nothing can be written."""

@@ -1,5 +1,7 @@
 """Small systems with known behaviour, and runs of them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from estimators.interface import Estimate
@@ -7,6 +9,9 @@ from estimators.models.equations import Equation, from_equations
 from estimators.models.feeding_blending import Blender, Feeder, feeding_blending
 from estimators.models.model import Variable
 from estimators.models.system import Sensor, System
+from estimators.noise.distribution import from_mixture, from_name
+from estimators.noise.mixture import Mixture
+from estimators.noise.regimes import Noise, Regime, Switch
 
 
 def typed(rates, sensors, *, inputs=(), parameters=(), zeros=(), period=1.0, **integration):
@@ -66,6 +71,39 @@ def stiff():
         (state("fast", 1.0, 0.3), "1e4*(slow^2 - fast)"),
     ]
     return typed(rates, {"fast": 0.02}, inputs=["u"])
+
+
+def pair(*constraints):
+    """Two measured random walks."""
+    free = typed([(state(name, 0.4, 0.2, 0.05), "0") for name in "ab"], {"a": 0.2, "b": 0.2})
+    return System(replace(free.model, constraints=constraints), free.sensors, 1.0)
+
+
+def offset_run(count):
+    """Noise whose means are several sigmas, and change halfway: the system, the noise, the truth, the samples."""
+    rates = [
+        (state("seen", 0.0, 0.1, 0.05), "hidden - 0.5*seen"),
+        (state("hidden", 0.0, 0.1, 0.02), "-0.2*hidden"),
+    ]
+    system, random = typed(rates, {"seen": 0.1}), np.random.default_rng(0)
+    modes = from_mixture(Mixture(np.array([0.6, 0.4]), np.array([0.4, 0.6]), np.array([0.05, 0.05])))
+    plain = system.noise_variance, system.sigmas
+    usual = Regime(*plain, {1: from_name("normal", 0.05, 0.02)}, {0: modes})
+    later = Regime(*plain, {1: from_name("normal", -0.1, 0.04)}, {0: modes.scaled(2.0)}, Switch(at=count / 2))
+    noise, x, states, samples = Noise([usual, later]), system.usual_state, [], []
+    for k in range(count):
+        regime = noise.regimes[number := noise.in_force(k, np.zeros(0))]
+        if k:
+            draws = random.standard_normal(2)
+            x = (
+                system.advance(x, [], 1.0).full().ravel()
+                + regime.process_mean
+                + np.sqrt(regime.variance) * draws
+            )
+        reading = x[:1] + regime.errors[0].at(random.standard_normal())
+        states.append(x)
+        samples.append(noise.applied(system.sample(np.zeros(0), reading, first=k == 0), number))
+    return system, noise, np.array(states), samples
 
 
 def run_of(system, count, seed=0):

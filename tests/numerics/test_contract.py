@@ -1,6 +1,5 @@
 """What every estimator must do, on every kind of model."""
 
-import functools
 import pickle
 from dataclasses import replace
 
@@ -8,26 +7,70 @@ import numpy as np
 import pytest
 
 from estimators.collocation.estimator import CollocationEstimator
-from estimators.filters.ekf import ExtendedKalmanFilter
 from estimators.interface import Failure
-from estimators.losses import Loss
-from estimators.mhe.estimator import MovingHorizonEstimator
 from gateway.cycle.stepping import Request, answer
+from gateway.site.recipes import HORIZON_KINDS, recipe
+from gateway.site.schema import EstimatorTable
+from gateway.store import states
 from tests.numerics import plants
 from tests.numerics.plants import deviations, estimates, means, run_of, samples_of, state, typed
 
 
-@pytest.fixture(params=["ekf", "mhe-compiled", "mhe-interpreted", "mhe-ipopt", "pyomo"])
-def make(request):
-    if request.param == "ekf":
-        return functools.partial(ExtendedKalmanFilter, loss=Loss("welsch"))
-    if request.param == "pyomo":
-        return functools.partial(CollocationEstimator, loss=Loss("welsch"), horizon=4)
-    compiler = request.getfixturevalue("compiler") if request.param == "mhe-compiled" else None
-    backend = "ipopt" if request.param == "mhe-ipopt" else "fast"
-    return functools.partial(
-        MovingHorizonEstimator, loss=Loss("welsch"), horizon=4, compiler=compiler, backend=backend
-    )
+# As `[estimator]` has them. `ags_ekf` and `emhe` are other names for the first two.
+SETTINGS = {
+    "ekf": {"kind": "ekf"},
+    "mhe-compiled": {},
+    "mhe-interpreted": {"compile": False},
+    "mhe-ipopt": {"backend": "ipopt"},
+    "pyomo": {"kind": "pyomo"},
+    "kf": {"kind": "kf"},
+    "kf-printed": {"kind": "kf", "as_printed": True},
+    "ukf": {"kind": "ukf"},
+    "constrained_ags_ekf": {"kind": "constrained_ags_ekf"},
+    "gsf": {"kind": "gsf"},
+    "gsf-printed": {"kind": "gsf", "as_printed": True},
+    "agsf": {"kind": "agsf"},
+    "particle": {"kind": "particle"},
+    "mhe-arrival-constrained": {"arrival": "constrained_ags_ekf"},
+    "mhe-arrival-particle": {"arrival": "particle"},
+    "rmhe-sensors": {"kind": "rmhe"},
+    "rmhe-process": {"kind": "rmhe", "adapt": "process"},
+    "rmhe-printed": {"kind": "rmhe", "as_printed": True},
+}
+# They publish the mean of a distribution that the bounds cut off, which lies inside them.
+AVERAGING = ("constrained_ags_ekf", "particle")
+# Without the log-determinant it takes every sensor to be six times as noisy, which is what it is there to show.
+PRINTED_FAILS = {
+    *(
+        f"test_without_readings_it_follows_the_model[{s}-rmhe-printed]"
+        for s in ("oscillator", "line", "tank")
+    ),
+    "test_a_late_reading_gives_what_an_on_time_one_would[tank-rmhe-printed]",
+    "test_estimates_keep_to_their_bounds[rmhe-printed]",
+    "test_estimates_keep_to_the_constraints[rmhe-printed]",
+}
+
+
+@pytest.fixture(params=SETTINGS)
+def setting(request):
+    if request.node.name in PRINTED_FAILS:
+        request.applymarker(pytest.mark.xfail(reason="as printed, it hardly heeds its sensors", strict=True))
+    return request.param
+
+
+@pytest.fixture
+def make(setting, request):
+    table = EstimatorTable(horizon=4, **SETTINGS[setting])
+    compiled = table.kind in HORIZON_KINDS and table.compile and table.backend == "fast"
+    compiler = request.getfixturevalue("compiler") if compiled else None
+
+    def made(system, noise=None):
+        fewest = table.model_copy(
+            update={"particles": max(5 * len(system.states), 10) if noise is None else 200}
+        )
+        return recipe(fewest, system, noise, compiler)()
+
+    return made
 
 
 @pytest.fixture(scope="module", params=["oscillator", "line", "tank", "stiff"])
@@ -72,7 +115,7 @@ def test_a_restored_estimator_goes_on_identically(make, system):
     _, samples = run_of(system, 16)
     original, twin = make(system), make(pickle.loads(pickle.dumps(system)))
     estimates(system, original, samples[:8])
-    saved = original.save()
+    saved = states.decode(states.encode(original.save()))
     expected = [original.step(sample) for sample in samples[8:]]
     twin.restore(saved)
     assert np.array_equal(means([twin.step(sample) for sample in samples[8:]]), means(expected))
@@ -94,12 +137,37 @@ def test_a_noiseless_ramp_shows_no_lag(make):
     assert means(outcomes)[-1] == pytest.approx([58.0, 2.0], abs=0.01)
 
 
-def test_estimates_keep_to_their_bounds(make):
+def test_estimates_keep_to_their_bounds(make, setting):
     system = plants.constant(0.5, value=0.5, noise=0.1, bounds=(0.0, 1.0))
     found = means(estimates(system, make(system), samples_of(system, [-0.6] * 20 + [1.3] * 40)))
-    assert (found.min(), found.max()) == pytest.approx((0.0, 1.0), abs=1e-4)
+    assert (found.min(), found.max()) == pytest.approx((0.0, 1.0), abs=0.25 if setting in AVERAGING else 1e-4)
     assert found.min() >= 0.0
     assert found.max() <= 1.0
+
+
+def test_estimates_keep_to_the_constraints(make, setting):
+    if setting == "pyomo":
+        pytest.skip("the site file refuses it")
+    pair = plants.pair("a + b <= 1", "a^2 <= 4*b")
+    found = means(estimates(pair, make(pair), samples_of(pair, [[0.75, 0.55]] * 15 + [[0.7, 0.0]] * 25)))
+    assert (found.sum(axis=1) <= 1 + 1e-6).all()
+    assert (found[:, 0] ** 2 <= 4 * found[:, 1] + 1e-6).all()
+    allowed = 0.1 if setting in AVERAGING else 0.02
+    assert found[14] == pytest.approx([0.6, 0.4], abs=allowed)
+    assert found[-1] == pytest.approx([0.663, 0.110], abs=allowed)
+
+
+def test_described_noise_leaves_no_bias_and_survives_a_restore(make, setting):
+    if setting == "pyomo":
+        pytest.skip("the site file refuses it")
+    system, noise, truth, samples = plants.offset_run(60)
+    original, twin = make(system, noise), make(system, pickle.loads(pickle.dumps(noise)))
+    outcomes = estimates(system, original, samples[:45])
+    twin.restore(states.decode(states.encode(original.save())))
+    outcomes += [original.step(sample) for sample in samples[45:]]
+    assert np.array_equal(means([twin.step(sample) for sample in samples[45:]]), means(outcomes[45:]))
+    scores = (means(outcomes) - truth) / deviations(outcomes)
+    assert 0.4 < np.sqrt(np.mean(scores**2)) < 1.4
 
 
 def test_a_parameter_is_estimated(make):
