@@ -2,9 +2,9 @@
 
 A plain particle filter collapses onto one particle when a sensor is precise or a state has no noise, and is
 then sure of a wrong value. Here each particle is the centre of a Gaussian kernel, which a reading moves by
-Kalman's rule. The kernels take the smallest share of the cloud's covariance that leaves half the particles
-in play, so that the filter ranges from a plain one to an ensemble Kalman filter. It is the latter
-wherever the cloud cannot be told from a Gaussian, since weights would then add nothing but sampling error.
+Kalman's rule. The kernels take a share of the cloud's covariance that falls as the particles grow in number
+(Silverman's rule). They take all of it, as in an ensemble Kalman filter, where the cloud cannot be told from a
+Gaussian, since weights would then add nothing but sampling error, and where a reading leaves too few in play.
 After each random step, the cloud is given the mean and covariance that it should have.
 """
 
@@ -20,8 +20,7 @@ from estimators.native.buffers import Evaluator
 from estimators.noise.mixture import Mixture
 from estimators.noise.regimes import Noise
 
-_KERNEL_SHARES = (0.05, 0.2, 0.5, 0.8, 1.0)
-_IN_PLAY = 0.5
+_FEWEST_IN_PLAY = 10
 _SIGNIFICANT = 3.0  # standard errors
 
 
@@ -41,7 +40,8 @@ class ParticleFilter(RecursiveFilter):
         memory: int = 10,
     ) -> None:
         super().__init__(system, loss, noise, memory)
-        self._count = particles
+        size = len(system.states)
+        self._count, self._share = particles, (4 / (particles * (size + 2))) ** (2 / (size + 4))
         self._advance_one, self._advance = Evaluator(system.advance), Evaluator(system.advance.map(particles))
         self._observe = Evaluator(system.select(system.measured).map(particles))
         self._excesses = None if system.constraints is None else Evaluator(system.constraints.map(particles))
@@ -118,13 +118,14 @@ class ParticleFilter(RecursiveFilter):
             return cloud
         error_mean, error_sigma = error.moments
         noises = error.sigmas**2 + max(sigma**2 - error_sigma**2, 0.0) + doubt
-        for share in _KERNEL_SHARES[-1 if _looks_gaussian(apart, column) else 0 :]:
+        # A share that followed the reading more closely than this would bias the estimate.
+        for share in (1.0,) if _looks_gaussian(apart, column) else (self._share, self._share**0.5, 1.0):
             centres, variances = np.sqrt(1 - share) * apart, share * spread + noises
             misses = innovation - centres[:, column, None] - (error.means - error_mean)
             scores = np.log(error.weights) - (misses**2 / variances + np.log(variances)) / 2
             weights = np.exp(scores - scores.max())
             weights /= weights.sum()
-            if (weights.sum(axis=1) ** 2).sum() * count * _IN_PLAY <= 1:
+            if 1 / (weights.sum(axis=1) ** 2).sum() >= _FEWEST_IN_PLAY:
                 break
 
         # Each pair of a particle and a component of the error is now a Gaussian of its own.

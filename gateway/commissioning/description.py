@@ -67,6 +67,8 @@ def summary(site: Site) -> Section:
         ),
     }
     warnings = [f"at the `nominal` values of the inputs and sensors, {text}" for text in _trial(site)]
+    if estimator.as_printed:
+        warnings.append("estimator.as_printed: is for comparison with the thesis; leave it out on a line")
     return Section(f"{site.path}: site {config.name} is valid.", rows, warnings)
 
 

@@ -17,6 +17,7 @@ from estimators.diagnosis.witnesses import Witnesses
 from estimators.interface import Array, Estimate, Failure, Saved
 from estimators.native.compiler import Compiler
 from gateway.cycle.conditioning import Conditioner
+from gateway.cycle.counts import Counts
 from gateway.cycle.diversion import Diversion
 from gateway.cycle.history import History
 from gateway.cycle.judgement import Judgement
@@ -30,8 +31,6 @@ from gateway.cycle.switching import Switching
 from gateway.site.site import Site
 
 _WARM_UP_SAMPLES = 2  # the third reading is the first that can outvote another
-_MOST_FALSE_STARTS = 3
-_FEWEST_TO_OUTVOTE = 3  # two sensors may well drift together
 _FAILURES_BEFORE_RESTART = 3
 _MOST_BRIDGED = 200  # skipped periods; predicting through more would itself delay the cycle
 _STEADY_WITHIN = 0.01
@@ -55,23 +54,6 @@ class _Work:
     revised: list[Estimate] = field(default_factory=list)
 
 
-@dataclass(slots=True)
-class _Counts:
-    heartbeat: int = 0
-    overruns: int = 0
-    periods: int = 0
-    """The cycle's clock, which goes on across restarts."""
-    since_start: int = 0
-    false_starts: int = 0
-    wary: int = 0
-    """Samples to go until an estimate that a gap has blurred could again expose a faulty sensor."""
-    # Each of these counts samples in a row.
-    outvoted: int = 0
-    lost: int = 0
-    blind: int = 0
-    held: int = 0
-
-
 class Cycle:
     """The daemon gives it no `compiler`, so that a slow or hung one cannot hold up the fallback."""
 
@@ -92,7 +74,7 @@ class Cycle:
         self._remark: str | None = None
         self._outputs: dict[str, Output] = {}
         self._sensors = dict.fromkeys(site.config.sensors, SensorHealth(False, 0.0, Status.WAITING))
-        self._counts = _Counts()
+        self._counts = Counts()
         self._inputs = site.system.usual_inputs
 
     def save(self, *, past: bool) -> Saved:
@@ -113,7 +95,7 @@ class Cycle:
 
     def restore(self, saved: Saved, *, primary_in_step: bool = False) -> None:
         """From a cycle with the same states and sensors."""
-        self._counts, self._inputs, self._history = _Counts(**saved["counts"]), saved["inputs"], None
+        self._counts, self._inputs, self._history = Counts(**saved["counts"]), saved["inputs"], None
         self._primary_in_step = primary_in_step and saved["primary_in_step"]
         self._labs.restore(saved["labs"])
         if saved["history"]:
@@ -134,7 +116,7 @@ class Cycle:
 
     def succeed(self, saved: Saved) -> None:
         """From a cycle with another model: the estimate starts afresh, and the counters go on."""
-        self._counts = _Counts(
+        self._counts = Counts(
             **{name: saved["counts"][name] for name in ("heartbeat", "overruns", "periods")}
         )
         self._labs.restore(saved["labs"])
@@ -292,7 +274,7 @@ class Cycle:
 
         self._counts.since_start += 1
         warming_up = self._counts.since_start <= _WARM_UP_SAMPLES
-        if restart := self._restart_reason(warming_up=warming_up):
+        if restart := self._counts.restart_reason(judgement.flagged, self._patience, warming_up=warming_up):
             self._history = None
         unguarded = self._bank is not None and belief is None
         doubtful = warming_up or readout.coarse or unguarded or self._counts.outvoted > 0
@@ -325,18 +307,6 @@ class Cycle:
         doubtful |= self._counts.lost > self._patience
         divert = self._diversion.advise(forecasts, watched, doubtful=doubtful)
         return replace(result, forecasts=forecasts, divert=divert)
-
-    def _restart_reason(self, *, warming_up: bool) -> str | None:
-        """A wrong estimate would lock healthy sensors out for good, so it must give way to them."""
-        flagged = self._judgement.flagged
-        if warming_up and flagged.any() and self._counts.false_starts < _MOST_FALSE_STARTS:
-            self._counts.false_starts += 1
-            return "the first readings disagreed, so the estimate started again"
-        outvoted = flagged.sum() >= max(_FEWEST_TO_OUTVOTE, len(flagged) // 2 + 1)
-        self._counts.outvoted = self._counts.outvoted + 1 if outvoted else 0
-        if self._counts.outvoted > self._patience:
-            return "most sensors disagreed with the estimate, so it started again; check the model"
-        return None
 
     def _output(self, value: float, sigma: float, status: Status) -> Output:
         if self._counts.lost > self._patience:

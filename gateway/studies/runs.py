@@ -71,6 +71,7 @@ def in_parallel(label: str, jobs: Mapping[_Key, Callable[[], _Outcome]]) -> dict
 
 def _leave_interrupts_to_the_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # an exception from the parent's handler is lost in CasADi
 
 
 def _call(job: Callable[[], _Outcome]) -> _Outcome:

@@ -26,9 +26,9 @@ def study(report: Report) -> None:
         shipped_site(trial.site, *trial.sets, *report.overrides)  # a faulty --set is reported before any work
     report.begin(
         "# The thesis, simulated\n\n"
-        f"Mean squared errors, as medians over {report.seeds} seeds, with the thesis's in brackets. It gives most "
-        "of its noise only in figures, so ours is assumed, and only the order can be compared. Figures within "
-        "10 % count as level. *Covered* is the share of the errors within two sigmas, ideally 95 %."
+        f"Mean squared errors, as medians over {report.seeds} seeds, with the thesis's in brackets. It gives "
+        "most of its noise only in figures, so ours is assumed, and only the order can be compared. Figures "
+        "within 10 % count as level. *Covered* is the share of the errors within two sigmas, ideally 95 %."
     )
     jobs = {name: functools.partial(scores, t, report.seeds, report.overrides) for name, t in trials.items()}
     found = in_parallel("Trials", jobs)
@@ -120,8 +120,8 @@ def _weights(report: Report, found: Mapping[str, Score]) -> None:
     report.table("Section 8.2.1.3: the mean weight of the core", ["Method", "Healthy", "Failing"], rows)
     printed, mended = (weights[label][:, healthy].mean() for label in ("RMHE ±6 as printed", "RMHE ±6"))
     report.say(
-        f"With three components and healthy sensors the core should weigh 1. As printed it weighs {printed:.2f} "
-        f"(the thesis: 0), and with the log-determinant {mended:.2f}. "
+        "With three components and healthy sensors the core should weigh 1. As printed it weighs "
+        f"{printed:.2f} (the thesis: 0), and with the log-determinant {mended:.2f}. "
         + ("That mends the failure." if mended > 0.9 > printed else "That does not show a failure mended.")
     )
 
@@ -143,9 +143,8 @@ def ordering(
         elif given and not pairs:
             figures = [ours[label][index] for label in given]
             agreeing = max(figures) <= _LEVEL_WITHIN * min(figures)
-            level.append(
-                f"The thesis finds them level for {column}, and {'so do we' if agreeing else 'we do not'}."
-            )
+            verdict = "so do we" if agreeing else "we do not"
+            level.append(f"The thesis finds them level for {column}, and {verdict}.")
     if holding:
         yield f"The ordering holds for {', '.join(holding)}."
     for finding, where in failing.items():

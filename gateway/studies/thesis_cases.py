@@ -162,9 +162,7 @@ _TABLE_8_1 = [
     ((2.44e4, 2.65e4, 2.11e5), (1.84e4, 1.32e4, 1.89e5), (3.60e4, 4.38e4, 3.85e5)),
     ((5.72e4, 8.90e4, 1.56e5), (5.71e4, 9.49e4, 1.79e5), (7.62e4, 1.38e4, 2.31e5)),
 ]
-_NORMALISED = (
-    "The thesis's figures are shares of the error under a spoilt arrival cost, so only the order compares."
-)
+_NORMALISED = "The thesis's figures are shares of the error under a spoilt arrival cost."
 
 # fmt: off
 TABLES = [
@@ -178,7 +176,8 @@ TABLES = [
     Table("4-4", "the wastewater plant", "waste 4", HIDDEN,
           _of(_CHAPTER_4, (2.8e5, 5.7e11, 2.3e12), (2.1e4, 2.0e9, 4.0e6), (1.4e4, 9.1e4, 6.4e4),
               (3.4e4, 1.5e5, 6.2e4))),
-    Table("4-5", "cost on the wastewater plant", "waste 4", (), _of(_CHAPTER_4, (1.1,), (5.5,), (5.5,), (1.1,))),
+    Table("4-5", "cost on the wastewater plant", "waste 4", (), _of(_CHAPTER_4, (1.1,), (5.5,), (5.5,),
+          (1.1,))),
     Table("5.2.1", "the gas-phase reactor on its bound", "gas 5", ("pA", "pB"),
           _of(_CHAPTER_5, (None, 5.1e-4), (None, 4.69e-4), (None, 3.19e-6))),
     Table("5-2", "Williams-Otto on its bounds", "otto 5", ("XA", "XB", "XC", "XE", "XG", "XP"),
@@ -186,7 +185,8 @@ TABLES = [
               (1.26e-5, 3.48e-2, 5.15e-3, 2.87e-2, 6.42e-2, 2.26e-5),
               (9.65e-5, 3.86e-2, 1.41e-6, 4.05e-4, 1.59e-3, 1.13e-4))),
     Table("5-4", "styrene (a stand-in)", "styrene", ("Ci", "Cs", "Cm", "lambda1", "Mn", "Mw"),
-          _of(_CHAPTER_5, (1.98e-8, 13.9, 1.11, 5.56e3, 9.53e4, 2.52e5), (3.93e-9, 3.33, 1.95, 1.14e4, 4.45e6, 7.82e4),
+          _of(_CHAPTER_5, (1.98e-8, 13.9, 1.11, 5.56e3, 9.53e4, 2.52e5),
+              (3.93e-9, 3.33, 1.95, 1.14e4, 4.45e6, 7.82e4),
               (1.94e-9, 3.54, 4.16e-2, 729.0, 1.97e4, 1.37e3))),
     Table("5-5", "cost on styrene", "styrene", (), _of(_CHAPTER_5, (140.0,), (12520.0,), (2720.0,))),
     *(
@@ -195,11 +195,12 @@ TABLES = [
         for name, (_, _, ekf, particle) in _SCENARIOS.items()
     ),
     *(
-        Table("C-2", f"cost of the arrival costs, scenario {name}", f"arrival {name}", (), _of(ARRIVALS[::2], *times))
+        Table("C-2", f"cost of the arrival costs, scenario {name}", f"arrival {name}", (),
+              _of(ARRIVALS[::2], *times))
         for name, times in (("I", [(3780.0,), (4370.0,)]), ("II", [(3770.0,), (4420.0,)]))
     ),
     Table("6.2.2", "HIPS in closed loop", "hips", ("Cm", "T", "Tj"),
-          note="The thesis has plots only. There the EKF alone fails, and the MHE with its arrival cost does not.",
+          note="The thesis has plots only, in which the EKF alone fails.",
           ranks={STANDARD.label: (2, 2, None), ARRIVALS[0].label: (1, 1, None)}),
     Table("7-2", "the gas-phase reactor under offset noise", "gas 7", ("pA", "pB"),
           _of([MHE, EMHE], (1.26, 1.68), (0.04, 0.05))),
@@ -212,15 +213,18 @@ TABLES = [
     Table("7.3.3", "two CSTRs in closed loop, with scheduled noise", "cstrs", ("T1", "CA1", "T2", "CA2"),
           note="The thesis has plots only.", ranks=_of([MHE, EMHE], [2] * 4, [1] * 4)),
     *(
-        Table("8-1", f"sensors that turn noisy, part {part}", "noisy sensors", HIDDEN, _of(_CHAPTER_8, *rows), during)
+        Table("8-1", f"sensors that turn noisy, part {part}", "noisy sensors",
+              HIDDEN, _of(_CHAPTER_8, *rows), during)
         for (part, during), rows in zip(PARTS.items(), _TABLE_8_1, strict=True)
     ),
-    Table("8-1", "sensors that read 6 sigmas high instead, part II, during", "offset sensors", HIDDEN, {}, FAILING),
+    Table("8-1", "sensors that read 6 sigmas high instead, part II, during", "offset sensors",
+          HIDDEN, {}, FAILING),
     Table("8.2.1", "cost on the wastewater plant", "noisy sensors", (),
           _of(_CHAPTER_8, (220.0,), (240.0,), (240.0,), (250.0,))),
     Table("8-2", "CSTRs with a separator in closed loop, under unannounced disturbances", "separator",
           ("CA1", "CB1", "CA2", "CB2", "CA3", "CB3"),
-          _of(TRIALS["separator"].methods, (1.44, 0.283, 1.36, 7.34, 1.34, 14.02), (0.06, 0.005, 0.05, 0.59, 0.13, 0.93),
+          _of(TRIALS["separator"].methods, (1.44, 0.283, 1.36, 7.34, 1.34, 14.02),
+              (0.06, 0.005, 0.05, 0.59, 0.13, 0.93),
               (0.07, 0.001, 0.02, 0.44, 0.05, 0.39), (0.87, 0.204, 1.05, 5.66, 1.13, 11.75)),
           note="EMHE alone is told of them."),
     Table("8.2.2", "cost on the CSTRs with a separator", "separator", (),

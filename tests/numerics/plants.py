@@ -80,7 +80,7 @@ def pair(*constraints):
 
 
 def offset_run(count):
-    """Noise whose means are several sigmas, and change halfway: the system, the noise, the truth, the samples."""
+    """The system, noise, truth and samples. The noise's means are several sigmas, and change halfway."""
     rates = [
         (state("seen", 0.0, 0.1, 0.05), "hidden - 0.5*seen"),
         (state("hidden", 0.0, 0.1, 0.02), "-0.2*hidden"),

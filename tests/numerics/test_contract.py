@@ -15,7 +15,6 @@ from gateway.store import states
 from tests.numerics import plants
 from tests.numerics.plants import deviations, estimates, means, run_of, samples_of, state, typed
 
-
 # As `[estimator]` has them. `ags_ekf` and `emhe` are other names for the first two.
 SETTINGS = {
     "ekf": {"kind": "ekf"},
@@ -39,7 +38,7 @@ SETTINGS = {
 }
 # They publish the mean of a distribution that the bounds cut off, which lies inside them.
 AVERAGING = ("constrained_ags_ekf", "particle")
-# Without the log-determinant it takes every sensor to be six times as noisy, which is what it is there to show.
+# Without the log-determinant it takes every sensor to be six times as noisy, as the thesis found.
 PRINTED_FAILS = {
     *(
         f"test_without_readings_it_follows_the_model[{s}-rmhe-printed]"
