@@ -3,9 +3,9 @@
 A plain particle filter collapses onto one particle when a sensor is precise or a state has no noise, and is
 then sure of a wrong value. Here each particle is the centre of a Gaussian kernel, which a reading moves by
 Kalman's rule. The kernels take a share of the cloud's covariance that falls as the particles grow in number
-(Silverman's rule). They take all of it, as in an ensemble Kalman filter, where the cloud cannot be told from a
-Gaussian, since weights would then add nothing but sampling error, and where a reading leaves too few in play.
-After each random step, the cloud is given the mean and covariance that it should have.
+(Silverman's rule). They take all of it, as in an ensemble Kalman filter, where the cloud cannot be told from
+a Gaussian, since weights would then add nothing but sampling error, and where a reading leaves too few in
+play. After each random step, the cloud is given the mean and covariance that it should have.
 """
 
 import zlib

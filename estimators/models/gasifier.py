@@ -1,7 +1,7 @@
 """A stand-in for the top of an entrained-flow gasifier: one-dimensional, stiff, and with 239 states.
 
-Its sizes and time scales follow a pilot plant's, from 10 µs for the flame to ten minutes for the slag. Its
-kinetics are invented, so it serves to try estimators and nothing else.
+Its sizes and time scales follow a pilot plant's, from microseconds for the flame to minutes for the slag.
+Its kinetics are invented, so it serves to try estimators and nothing else.
 """
 
 from collections.abc import Mapping
