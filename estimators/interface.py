@@ -32,6 +32,8 @@ class Sample:
     """What the noise added to each state on average over the interval, unless that is nothing."""
     regime: int = 0
     """Which of the site's descriptions of the noise held. Its means and variances are in the fields above."""
+    excited: bool = True
+    """Whether the readings of late tell the parameters apart. If not, nothing known of them may be forgotten."""
 
     def drifted(self, states: Array) -> Array:
         return states if self.process_mean is None else states + self.process_mean
@@ -45,6 +47,8 @@ class Estimate:
     covariance: Array
     weights: Array | None = None
     """From an estimator that adapts its noise: a row of mixture weights for each, the core's first."""
+    lagged: "Estimate | None" = None
+    """From an estimator with a fixed lag: what it now makes of the sample that many before."""
 
 
 @dataclass(frozen=True, slots=True)

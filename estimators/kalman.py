@@ -25,3 +25,11 @@ def square_root(covariance: Array) -> Array:
     divisor = np.where(deviation > 0, deviation, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
     return np.asarray(deviation[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
+
+
+def any_root(covariance: Array) -> Array:
+    """The same, but quick unless P is singular."""
+    try:
+        return np.asarray(np.linalg.cholesky(covariance))
+    except np.linalg.LinAlgError:
+        return square_root(covariance)

@@ -34,10 +34,7 @@ def linearisations(system: System, outputs: Sequence[str]) -> list[Linear]:
     for _ in range(_PERIODS_ON):
         moved = system.advance(later, inputs, system.period).full().ravel()
         later = np.clip(moved, system.lower, system.upper)
-    functions = [
-        with_jacobian("linear", f)
-        for f in (system.rate, system.select(system.measured), system.select(outputs))
-    ]
+    functions = [with_jacobian("linear", f) for f in (system.rate, system.expected, system.select(outputs))]
     found = []
     for state in (system.usual_state, later):
         rates, sees, shows = (f(state, inputs)[1].full().T * system.scale for f in functions)

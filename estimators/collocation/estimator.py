@@ -42,7 +42,7 @@ class CollocationEstimator:
         self._interpolation = np.maximum(1 - np.abs(points[:, None] - np.arange(horizon + 1)), 0)
         self._elements, self._sampled = np.ceil(points).astype(int), points == np.round(points)
         self._algebraics = system.select([v.name for v in system.model.algebraics]).map(horizon + 1)
-        sees = ca.DM(system.select(system.measured).jac_sparsity(0, 0), 1).full() > 0
+        sees = ca.DM(system.expected.jac_sparsity(0, 0), 1).full() > 0
         self._free = sees[sees.sum(axis=1) == 1].any(axis=0) & (not hold_all)
 
         self.window = window = Window(system, horizon)
@@ -52,7 +52,7 @@ class CollocationEstimator:
         self._starts = Starts(window, self._linear, self._sweep, fast)
         self._error = WindowError(window, self._linear)
         self._regularisation = np.zeros_like(window.states)
-        self.reset(Estimate(system.usual_state, np.diag(system.initial_variance)))
+        self.reset(system.usual_estimate)
 
     def reset(self, estimate: Estimate) -> None:
         self._filtered = self._arrival = estimate

@@ -79,7 +79,6 @@ def _equations(system: System) -> tuple[ca.Function, ca.Function]:
     """Functions of (x, z, u): the rates, and the measured variables; each with the algebraic residuals."""
     arguments = system.equations.sx_in()
     rates, mismatches, variables = system.equations(*arguments)
-    names = list(system.model.variables)
-    measured = ca.vertcat(*(variables[names.index(name)] for name in system.measured))
+    measured = system.readings_of(arguments[0], variables)
     moving, sampled = ([ca.densify(values), ca.densify(mismatches)] for values in (rates, measured))
     return ca.Function("moving", arguments, moving), ca.Function("sampled", arguments, sampled)

@@ -84,7 +84,7 @@ class Bank:
         for row, (number, entry, change) in enumerate(starts, start=1):
             codes[row], weights[row] = change.after * faults.places[number], change.rate
             if entry is not None:
-                covariances[row, entry, entry] = change.jump**2
+                covariances[row, entry, entry] += change.jump**2
             else:
                 empty = np.flatnonzero([state.name in system.model.holdups for state in system.states])
                 means[row, empty] = system.lower[empty]

@@ -4,6 +4,7 @@
 |---------------------------|--------------------------------------------------------------------------|
 | A parameter that may jump | normal; moved, or moved far, after a jump and while it still wanders     |
 | A state that may jump     | normal; moved on every sample, as a hopper being refilled; settling      |
+| A bias that may jump      | normal; moved, or moved far, on the sample of a jump; also at the start  |
 | A sensor that may drift   | normal; offset by a bias that creeps; drifting, with a bias on a slope   |
 | A sensor that may shift   | normal; offset by a bias that stays; drifting, but far less often        |
 | The start                 | from the usual prior; from an empty line                                 |
@@ -33,7 +34,7 @@ _SLOPE, _STEEP_SLOPE, _BEND = 1.0, 2.0, 0.03  # sigmas per sample; the last per 
 _DRIFT_RATE, _STEP_RATE, _SHIFT_RATE = 2e-3, 1e-4, 3e-5
 _JUMP_RATE, _JUMP_AGAIN_RATE = 1.5e-3, 2e-3
 _STATE_JUMP_RATE = 1e-7  # its evidence is overwhelming, and a small step is far more likely the sensor's
-_FAR = 3.0  # times the jump's size
+_FAR, _WILD = 3.0, 10.0  # times the jump's size
 _WANDER_AFTER_A_JUMP = 0.01  # of the jump's size; lets a gradual change be followed
 _SHAKING = 0.05  # of a state's jump; by this much it may seem to move either way
 _LARGEST_RIVAL_BIAS = 100.0  # sigmas
@@ -70,11 +71,9 @@ class Chain:
 
 
 def chains(system: System) -> list[Chain]:
-    found = [
-        (_state_chain if index < len(system.model.states) else _parameter_chain)(index, variable.jump)
-        for index, variable in enumerate(system.states)
-        if variable.jump
-    ]
+    kinds = [_bias_chain if offset else _parameter_chain for offset in system.offsets.any(axis=0)]
+    kinds[: len(system.model.states)] = [_state_chain] * len(system.model.states)
+    found = [kinds[index](index, state.jump) for index, state in enumerate(system.states) if state.jump]
     biased = [sensor for sensor in system.sensors if sensor.may_drift or sensor.may_shift]
     found += [
         (_drift_chain if s.may_drift else _shift_chain)(entry, s.sigma, entry + len(biased))
@@ -98,6 +97,17 @@ def _parameter_chain(entry: int, jump: float) -> Chain:
     )
     wander = _WANDER_AFTER_A_JUMP * jump
     return Chain(entry, (0.0, wander, wander), changes)
+
+
+def _bias_chain(entry: int, jump: float) -> Chain:
+    """The estimators carry this bias, so once its jump is certain it is normal again, at its new value."""
+    changes = (
+        Change(NORMAL, MOVED, _STEP_RATE, jump),
+        Change(NORMAL, MOVED_FAR, _STEP_RATE / 10, _WILD * jump),
+        Change(MOVED, NORMAL, 0.5, needs=0.99),
+        Change(MOVED_FAR, NORMAL, 0.5, needs=0.99),
+    )
+    return Chain(entry, (0.0, 0.0, 0.0), changes, Change(NORMAL, MOVED, 0.03, jump))
 
 
 def _state_chain(entry: int, jump: float) -> Chain:
@@ -146,7 +156,8 @@ class Catalogue:
         self.chains = chains(system)
         self.sensors = np.flatnonzero([sensor.may_drift or sensor.may_shift for sensor in system.sensors])
         self.biases = slice(len(system.states), len(system.states) + len(self.sensors))
-        self.parameters = np.flatnonzero([v.jump > 0 and v not in system.model.states for v in system.states])
+        jumping = np.array([v.jump > 0 and v not in system.model.states for v in system.states])
+        self.parameters = np.flatnonzero(jumping & ~system.offsets.any(axis=0))
         self.slopes = [(n, chain.entry, chain.slope) for n, chain in enumerate(self.chains) if chain.slope]
         self.sums = self.biases.stop + len(self.slopes) + np.arange(len(self.parameters))
         self.size = self.biases.stop + len(self.slopes) + len(self.parameters)

@@ -3,10 +3,14 @@
 import math
 from dataclasses import dataclass
 
-from estimators.interface import Saved
+import numpy as np
+
+from estimators.interface import Array, Mask, Saved
 
 _BIAS_MEMORY_HEALTHY = 0.9  # share of the old bias kept per reading
 _BIAS_MEMORY_FLAGGED = 0.6  # a faulty sensor's bias moves faster, and stands clear of the noise
+
+_SURE = 3.0  # standard deviations of an estimated bias
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,12 @@ class FlagSettings:
     clear_below: float = 1.0
     evidence: float = 4.0
     outlier_above: float = 6.0
+
+
+def biased(before: Mask, biases: Array, deviations: Array, sigmas: Array, settings: FlagSettings) -> Mask:
+    """Which estimated biases are gross errors: sizeable beside the sensor's noise, and surely not zero."""
+    raised = (np.abs(biases) > settings.raise_above * sigmas) & (np.abs(biases) > _SURE * deviations)
+    return np.asarray(raised | (before & (np.abs(biases) > settings.clear_below * sigmas)))
 
 
 class GrossErrorMonitor:

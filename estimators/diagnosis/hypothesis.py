@@ -58,7 +58,7 @@ def _on_the_whole_vector(system: System, faults: Catalogue) -> list[ca.Function]
     symbol = ca.SX if system.advance.is_a("SXFunction") else ca.MX
     x, u, seconds = symbol.sym("x", faults.size), symbol.sym("u", len(system.usual_inputs)), symbol.sym("h")
     states, rest = ca.vertsplit(x, [0, len(system.states), faults.size])
-    expected = ca.vertsplit(system.select(system.measured)(states, u))
+    expected = ca.vertsplit(system.expected(states, u))
     for number, sensor in enumerate(faults.sensors):
         expected[sensor] += rest[number]
     rest = ca.vertsplit(rest)

@@ -18,11 +18,13 @@ class Witnesses:
     """
 
     def __init__(self, system: System, outputs: Sequence[str]) -> None:
-        nearest = _nearest_sensors(_dependence(system.rate), _dependence(system.select(system.measured)))
+        nearest = _nearest_sensors(_dependence(system.rate), _dependence(system.expected))
         self._groups: list[Mask] = []
         for output, states in zip(outputs, _dependence(system.select(outputs)), strict=True):
             direct = np.array([[name == output for name in system.measured]])
             self._groups.append(direct if direct.any() else np.unique(nearest[states], axis=0))
+        self.parametric = _dependence(system.select(outputs))[:, len(system.model.states) :].any(axis=1)
+        """The outputs that are, or are computed from, an estimated parameter."""
         self._last: tuple[bytes, list[bool]] = (b"", [])
 
     def backed(self, trusted: Mask) -> list[bool]:

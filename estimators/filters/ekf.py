@@ -34,7 +34,7 @@ class ExtendedKalmanFilter:
         self._system, self._limits, self._weight = system, Limits(system), weight_of(loss)
         self._linearised = Evaluator(system.transition if linearised is None else linearised)
         self._observation = Evaluator(system.observation)
-        self._estimate = Estimate(system.usual_state, np.diag(system.initial_variance))
+        self._estimate = system.usual_estimate
 
     def reset(self, estimate: Estimate) -> None:
         self._estimate = estimate

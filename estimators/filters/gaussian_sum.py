@@ -50,7 +50,7 @@ class GaussianSumFilter(RecursiveFilter):
         self._count = {"likeliest": min(most, MOST_KEPT), "merged": 1, "separate": most}[memory_of]
         self._transition = Evaluator(system.transition.map(self._count))
         self._observation = Evaluator(system.observation.map(self._count))
-        self.reset(Estimate(system.usual_state, np.diag(system.initial_variance)))
+        self.reset(system.usual_estimate)
 
     def _start(self, estimate: Estimate) -> Knowledge:
         return self._filled(np.ones(1), estimate.mean[None], estimate.covariance[None], estimate, -1)

@@ -3,8 +3,10 @@
 import numpy as np
 
 from estimators.interface import Array, Failure
+from estimators.kalman import any_root
 from estimators.models.system import CONSTRAINT_SLACK, System, with_jacobian
 from estimators.native.buffers import Evaluator
+from estimators.projection import Projection
 
 _MOST_ROUNDS = 30
 
@@ -12,10 +14,14 @@ UNMET = Failure("the constraints cannot be met; check model.constraints, or rais
 
 
 class Limits:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, *, exact: bool = False) -> None:
+        """Unless it is `exact`, or there are constraints, several bounds are met one after another."""
         self._lower, self._upper = system.lower, system.upper
         given = system.constraints
         self._constraints = None if given is None else Evaluator(with_jacobian("constraints", given))
+        self._projection = Projection() if exact or given is not None else None
+        unit, ends = np.eye(len(system.states)), np.r_[-system.lower, system.upper]
+        self._bound_rows, self._bound_ends = np.vstack([-unit, unit])[ends < np.inf], ends[ends < np.inf]
 
     def excesses(self, mean: Array, inputs: Array) -> tuple[Array, Array]:
         """How far each constraint is exceeded, and its gradient. The next call overwrites them."""
@@ -29,33 +35,31 @@ class Limits:
 
     def projected(self, mean: Array, covariance: Array, inputs: Array) -> Array:
         """Always within the bounds, and within the constraints unless they cannot be `met`."""
-        mean = self._within_bounds(mean, covariance)
+        if self._projection is None:
+            return self._bound_by_bound(mean, covariance)
+        inside = self._clipped(mean)
+        if (inside == mean).all() and self.met(mean, inputs):
+            return inside
+        root = any_root(covariance)
         for _ in range(_MOST_ROUNDS):
-            if self.met(mean, inputs):
+            rows, excesses = self._bound_rows, self._bound_rows @ mean - self._bound_ends
+            if self._constraints is not None:  # linearised where the model is defined
+                values, slopes = self.excesses(inside, inputs)
+                rows = np.concatenate([rows, slopes])
+                excesses = np.concatenate([excesses, values + slopes @ (mean - inside)])
+            if (change := self._projection.least_change(rows, excesses, root)) is None:
                 break
-            mean = self._nearer(mean, covariance, inputs)
-        return mean
+            if self.met(inside := self._clipped(mean + change), inputs):
+                break
+        return inside
 
-    def _within_bounds(self, mean: Array, covariance: Array) -> Array:
+    def _bound_by_bound(self, mean: Array, covariance: Array) -> Array:
         lower, upper = self._lower, self._upper
         for index in np.flatnonzero((mean < lower) | (mean > upper)):
             if covariance[index, index] > 0:
                 shift = min(max(mean[index], lower[index]), upper[index]) - mean[index]
                 mean = mean + covariance[index] * (shift / covariance[index, index])
-        return np.asarray(np.minimum(np.maximum(mean, lower), upper))
+        return self._clipped(mean)
 
-    def _nearer(self, mean: Array, covariance: Array, inputs: Array) -> Array:
-        """On the linearised constraints. Each that has been met is held while the next is."""
-        values, rows = self.excesses(mean, inputs)
-        unit, change, free = np.eye(len(mean)), np.zeros_like(mean), covariance
-        values, rows = np.r_[values, self._lower - mean, mean - self._upper], np.vstack([rows, -unit, unit])
-        spreads = ((rows @ covariance) * rows).sum(axis=1)
-        for _ in mean:
-            excess = values + rows @ change
-            movable = ((rows @ free) * rows).sum(axis=1) > 1e-10 * spreads
-            if not (stray := np.flatnonzero((excess > 0) & movable)).size:
-                break
-            cross = free @ rows[stray[0]]
-            gain = cross / (rows[stray[0]] @ cross)
-            change, free = change - gain * excess[stray[0]], free - np.outer(gain, cross)
-        return np.asarray(np.clip(mean + change, self._lower, self._upper))
+    def _clipped(self, mean: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(mean, self._lower), self._upper))

@@ -43,9 +43,9 @@ class ParticleFilter(RecursiveFilter):
         size = len(system.states)
         self._count, self._share = particles, (4 / (particles * (size + 2))) ** (2 / (size + 4))
         self._advance_one, self._advance = Evaluator(system.advance), Evaluator(system.advance.map(particles))
-        self._observe = Evaluator(system.select(system.measured).map(particles))
+        self._observe = Evaluator(system.expected.map(particles))
         self._excesses = None if system.constraints is None else Evaluator(system.constraints.map(particles))
-        self.reset(Estimate(system.usual_state, np.diag(system.initial_variance)))
+        self.reset(system.usual_estimate)
 
     @np.errstate(all="ignore")
     def _start(self, estimate: Estimate) -> Knowledge:

@@ -24,7 +24,7 @@ class UnscentedKalmanFilter(ExtendedKalmanFilter):
         size = len(system.states)
         self._reach = min(3.0, size) ** 0.5
         self._advance_all = Evaluator(system.advance.map(2 * size + 1))
-        self._observe_all = Evaluator(system.select(system.measured).map(2 * size + 1))
+        self._observe_all = Evaluator(system.expected.map(2 * size + 1))
 
     def _carried(self, sample: Sample) -> tuple[Array, Array]:
         mean, known = self._estimate.mean, (sample.mean_inputs, sample.elapsed)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ from estimators.losses import Loss
 from estimators.mhe.arrival import filtered_arrival
 from estimators.mhe.gauss_newton import GaussNewton, Solution
 from estimators.mhe.ipopt import Ipopt
+from estimators.mhe.lagged import lagged_estimate
 from estimators.mhe.linearisation import Linearisation
 from estimators.mhe.starts import Starts
 from estimators.mhe.sweep import Sweep
@@ -19,6 +21,7 @@ from estimators.models.system import System
 from estimators.native.compiler import Compiler
 
 if TYPE_CHECKING:
+    from estimators.mhe.swarm.backend import SwarmSettings
     from estimators.noise.regimes import Noise
 
 _FOLLOWER = "follower_"
@@ -41,15 +44,16 @@ class MovingHorizonEstimator:
         loss: Loss,
         horizon: int,
         *,
-        backend: Literal["fast", "ipopt"] = "fast",
+        backend: "Literal['fast', 'ipopt'] | SwarmSettings" = "fast",
         compiler: Compiler | None = None,
         tolerance: float = 1e-3,
         max_iterations: int = 100,
         noise: "Noise | None" = None,
         arrival: Callable[[], Estimator] | None = None,
         drifting: bool = False,
+        lag: int = 0,
     ) -> None:
-        self._system, self._follower = system, arrival and arrival()
+        self._system, self._follower, self._lag = system, arrival and arrival(), lag
         self.window = window = Window(system, horizon, described=drifting or noise is not None)
         self._linear = linearisation = Linearisation(system, window, loss, compiler)
         sweep = Sweep(system, window, linearisation, compiler)
@@ -57,23 +61,31 @@ class MovingHorizonEstimator:
         """Whether all of the fast path runs as machine code."""
         self._fast = fast = GaussNewton(system, window, linearisation, sweep, tolerance, max_iterations)
         self._solve: Callable[[], Solution | Failure] = fast.solve
+        restrictions, self._swarm = None, None
         if system.constraints is not None or (noise and noise.bounded):
             from estimators.mhe.constrained import Restrictions
 
             restrictions = Restrictions(system, window, noise)
+        if not isinstance(backend, str):
+            from estimators.mhe.swarm.backend import Swarm
+
+            self._swarm = Swarm(system, window, loss, fast, backend, restrictions)
+            self._solve = self._swarm.solve
+        elif backend == "ipopt" or restrictions:
             self._solve = Ipopt(system, window, loss, fast, max_iterations, restrictions).solve
-            if backend == "fast":
+            if backend == "fast" and restrictions:
                 self._solve = functools.partial(restrictions.relaxed_first, fast.solve, self._solve)
-        elif backend == "ipopt":
-            self._solve = Ipopt(system, window, loss, fast, max_iterations).solve
-        self._starts = Starts(window, linearisation, sweep, fast) if loss.redescending else None
-        self.reset(Estimate(system.usual_state, np.diag(system.initial_variance)))
+        local = loss.redescending and not self._swarm
+        self._starts = Starts(window, linearisation, sweep, fast) if local else None
+        self.reset(system.usual_estimate)
 
     def reset(self, estimate: Estimate) -> None:
         self._arrival, self._covariance, self._empty = estimate, estimate.covariance, True
         self._amended = 0
         if self._follower:
             self._follower.reset(estimate)
+        if self._swarm:
+            self._swarm.reset()
 
     def amend(self, samples: Sequence[Sample]) -> bool:
         if self._empty or not self.window.amend(samples):
@@ -86,6 +98,8 @@ class MovingHorizonEstimator:
         arrival["covariance"] = self._covariance.copy()
         if self._follower:
             arrival |= {_FOLLOWER + name: array for name, array in self._follower.save().items()}
+        if self._swarm:
+            arrival |= self._swarm.save()
         return arrival if self._empty else arrival | self.window.save()
 
     def restore(self, saved: Mapping[str, Array]) -> None:
@@ -94,6 +108,8 @@ class MovingHorizonEstimator:
         if self._follower:
             own = [name for name in saved if name.startswith(_FOLLOWER)]
             self._follower.restore({name.removeprefix(_FOLLOWER): saved[name] for name in own})
+        if self._swarm:
+            self._swarm.restore(saved)
         if not self._empty:
             self.window.restore(saved)
             self._linear.update()
@@ -123,6 +139,8 @@ class MovingHorizonEstimator:
             if isinstance(arrival := filtered_arrival(self._follower, window, self._linear.weights), Failure):
                 return arrival
             self._arrival = arrival
+        if self._lag:
+            return replace(solution.estimate, lagged=lagged_estimate(window, self._linear, self._lag))
         return solution.estimate
 
     def _solve_again(self) -> Solution | Failure:

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
-from estimators.interface import Array, Failure
-from estimators.kalman import square_root
+from estimators.interface import Failure
 from estimators.losses import Loss, limited
 from estimators.mhe.gauss_newton import GaussNewton, Solution
 from estimators.mhe.window import Window
@@ -36,7 +35,7 @@ class Ipopt:
         stages, size = window.states.shape
         symbol = symbol_class(system.advance)
         scaled, disturbances = symbol.sym("x", size, stages), symbol.sym("w", size, stages)
-        data = [symbol.sym("data", *array.shape[::-1]) for array in self._data()]
+        data = [symbol.sym("data", *array.shape[::-1]) for array in window.programme_data()]
         mean, root, elapsed, mean_inputs, deviation, inputs, readings, precision, drift = data
 
         scale = ca.repmat(ca.DM(system.scale), 1, stages)
@@ -46,7 +45,7 @@ class Ipopt:
             mean + ca.mtimes(root.T, disturbances[:, 0]),
             predicted + (deviation * disturbances + drift)[:, 1:],
         )
-        expected = system.select(system.measured).map(stages)(states, inputs)
+        expected = system.expected.map(stages)(states, inputs)
         penalties = loss.penalty_and_weight(limited((readings - expected) * precision))[0]
         excesses = [] if system.constraints is None else [system.constraints.map(stages)(states, inputs)]
         problem = {
@@ -62,7 +61,7 @@ class Ipopt:
 
     def solve(self) -> Solution | Failure:
         system, window = self._system, self._window
-        data = self._data()
+        data = window.programme_data()
         root, deviation = data[1], data[4]
         disturbances = deviation * window.adjoints
         disturbances[0] = window.adjoints[0] @ root
@@ -71,7 +70,10 @@ class Ipopt:
         if self._restrictions:
             lower[size:], upper[size:] = self._restrictions.disturbance_limits().reshape(2, -1)
             lowest[size:] = -np.inf
-            highest[size:].reshape(len(window.states), -1)[: self._restrictions.first_stage()] = np.inf
+            below, above = (ends[size:].reshape(len(window.states), -1) for ends in (lowest, highest))
+            # Two inequalities would leave no interior.
+            below[:, system.equalities], above[:, system.equalities + 1] = 0.0, np.inf
+            below[: (first := self._restrictions.first_stage())], above[:first] = -np.inf, np.inf
         found = solved_by(
             self._solver,
             x0=np.concatenate([(window.states / system.scale).ravel(), disturbances.ravel()]),
@@ -90,20 +92,6 @@ class Ipopt:
             disturbances = found["x"].full()[size:].reshape(window.states.shape)
             np.divide(disturbances[1:], deviation[1:], out=window.adjoints[1:], where=deviation[1:] > 0)
         return self._fast.conclude()
-
-    def _data(self) -> list[Array]:
-        window = self._window
-        return [
-            window.arrival_mean,
-            square_root(window.arrival_covariance),
-            window.elapsed,
-            window.mean_inputs,
-            np.sqrt(window.process_variance),
-            window.inputs,
-            window.readings,
-            window.precision,
-            window.process_mean,
-        ]
 
 
 def ipopt_options(max_iterations: int) -> dict[str, Any]:

@@ -69,8 +69,8 @@ class RobustMovingHorizonEstimator(MovingHorizonEstimator):
         sums = _sums(*data[0].shape, reach, of_sensors=self._of_sensors)
         self._add_up = BoundCall(sums, [*data, self._mean, self._width], [self._sums])
         self._fast.revise = self._revise
-        if options.get("backend") == "ipopt":
-            self._general, self._solve = self._solve, self._weights_then_ipopt
+        if options.get("backend", "fast") != "fast":
+            self._general, self._solve = self._solve, self._weights_first
 
     def reset(self, estimate: Estimate) -> None:
         super().reset(estimate)
@@ -89,13 +89,15 @@ class RobustMovingHorizonEstimator(MovingHorizonEstimator):
     def step(self, sample: Sample) -> Estimate | Failure:
         self._revisions = _MOST_REVISIONS
         found = super().step(self._recast(sample))
-        return found if isinstance(found, Failure) else Estimate(found.mean, found.covariance, self._weights)
+        if isinstance(found, Failure):
+            return found
+        return Estimate(found.mean, found.covariance, self._weights, found.lagged)
 
     def _solve_again(self) -> Solution | Failure:
         self._revisions = 0  # or the two costs could not be compared
         return super()._solve_again()
 
-    def _weights_then_ipopt(self) -> Solution | Failure:
+    def _weights_first(self) -> Solution | Failure:
         self._fast.solve()
         return self._general()
 
@@ -118,6 +120,7 @@ class RobustMovingHorizonEstimator(MovingHorizonEstimator):
                 sigmas,
                 s.process_mean,
                 s.regime,
+                s.excited,
             )
         mean = s.drifted(self._mean * np.sqrt(s.process_variance))
         return replace(s, process_mean=mean, process_variance=s.process_variance * self._width**2)

@@ -38,7 +38,7 @@ def sweep_graph(system: System, stages: int, *, pinned: bool) -> ca.Function:
     size, sensors = len(system.states), len(system.sensors)
     pattern = system.sparse_transition.sparsity_out(1)
     predict, carry_back = _transition_steps(pattern)
-    absorb, react = _reading_steps(system.select(system.measured).jac_sparsity(0, 0), pinned)
+    absorb, react = _reading_steps(system.expected.jac_sparsity(0, 0), pinned)
     arrival = ca.MX.sym("arrival", size, size)
     per_state, per_sensor = ca.Sparsity.dense(size), ca.Sparsity.dense(sensors)
     blocks = [

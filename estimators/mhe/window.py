@@ -15,6 +15,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from estimators.interface import Array, Estimate, Sample
+from estimators.kalman import square_root
 from estimators.models.system import System
 
 
@@ -96,6 +97,20 @@ class Window:
         disturbances = self.process_variance * self.adjoints
         disturbances[0] = self.arrival_covariance @ self.adjoints[0]
         return disturbances
+
+    def programme_data(self) -> list[Array]:
+        """For a back end whose unknowns are disturbances of unit variance."""
+        return [
+            self.arrival_mean,
+            square_root(self.arrival_covariance),
+            self.elapsed,
+            self.mean_inputs,
+            np.sqrt(self.process_variance),
+            self.inputs,
+            self.readings,
+            self.precision,
+            self.process_mean,
+        ]
 
     def save(self) -> dict[str, Array]:
         return {name: array.copy() for name, array in self._named().items()}

@@ -56,6 +56,38 @@ def discretise(rate: ca.Function, integration: Integration, scale: Array) -> ca.
     return ca.Function("advance", [x, u, seconds], [end])
 
 
+def implicit_step(equations: ca.Function, scale: Array, substeps: int) -> ca.Function:
+    """(x, z, u, seconds) -> x and z after that long, by Radau collocation on both at once.
+
+    `equations` give the rates and the residuals first. `scale` has the sizes of x, then of z, which must be
+    near its root.
+    """
+    x, z, u = equations.sx_in()
+    count, h, changes = x.numel(), ca.SX.sym("h"), ca.SX.sym("changes", len(scale), 3)
+    points = [
+        ca.vertsplit(ca.vertcat(x, z) + scale * changes[:, i], [0, count, len(scale)]) for i in range(3)
+    ]
+    rates, residuals = zip(*(equations(*point, u)[:2] for point in points), strict=True)
+    slopes = ca.horzcat(*(rate / scale[:count] for rate in rates))
+    mismatch = ca.vertcat(
+        changes[:count, :] - h * ca.mtimes(slopes, _radau_tableau().T), ca.horzcat(*residuals)
+    )
+    # Point by point within each variable, which keeps a banded model banded.
+    known = ca.vertcat(x, z, u, h)
+    residual = ca.Function("collocation", [ca.vec(changes.T), known], [ca.vec(mismatch.T)], {"cse": True})
+
+    (x, z, u), h = equations.mx_in(), ca.MX.sym("h")
+    end = ca.vertcat(x, z)
+    for _ in range(substeps):
+        end += (
+            scale
+            * solved(residual, ca.DM.zeros(changes.numel()), ca.vertcat(end, u, h / substeps), far=False)[
+                2::3
+            ]
+        )
+    return ca.Function("implicit_step", [x, z, u, h], ca.vertsplit(end, [0, count, len(scale)]))
+
+
 def symbols(function: ca.Function) -> list[Expression]:
     """Fresh arguments for a function: scalar graphs where possible, as those are faster and compile."""
     return [symbol_class(function).sym(f"a{i}", function.size1_in(i)) for i in range(function.n_in())]
@@ -99,18 +131,21 @@ def _runge_kutta(rate: ca.Function) -> ca.Function:
     return ca.Function("substep", [x, u, h], [x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)])
 
 
+def _radau_tableau() -> Array:
+    nodes, powers = np.array(ca.collocation_points(3, "radau")), np.arange(3)
+    return np.asarray(
+        (nodes[:, None] ** (powers + 1) / (powers + 1)) @ np.linalg.inv(nodes[:, None] ** powers)
+    )
+
+
 def _radau(rate: ca.Function, scale: Array) -> ca.Function:
     """Three-point Radau IIA collocation, which damps modes of any speed. Unknowns are scaled changes."""
     size, input_count = rate.size1_in(0), rate.size1_in(1)
-    nodes = np.array(ca.collocation_points(3, "radau"))
-    powers = np.arange(3)
-    tableau = (nodes[:, None] ** (powers + 1) / (powers + 1)) @ np.linalg.inv(nodes[:, None] ** powers)
-
     symbol = symbol_class(rate)
     changes, known = symbol.sym("changes", size, 3), symbol.sym("known", size + input_count + 1)
     x, u, h = ca.vertsplit(known, [0, size, size + input_count, size + input_count + 1])
     slopes = ca.horzcat(*(rate(x + scale * changes[:, i], u) / scale for i in range(3)))
-    mismatch = changes - h * ca.mtimes(slopes, tableau.T)
+    mismatch = changes - h * ca.mtimes(slopes, _radau_tableau().T)
     residual = ca.Function("collocation", [ca.vec(changes), known], [ca.vec(mismatch)])
 
     x, u, h = ca.MX.sym("x", size), ca.MX.sym("u", input_count), ca.MX.sym("h")

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from estimators.interface import Expression
+from estimators.interface import Array, Estimate, Expression
 
 
 class ModelError(ValueError):
@@ -48,11 +49,13 @@ class Variable:
     """The standard deviation of a sudden change that nothing announces."""
     jump_sign: int = 0
     """1 if a state can only jump up, and -1 if only down."""
+    step: float = 0.0
+    """The usual size of the steps that a measured parameter takes by design."""
 
     @property
     def estimated(self) -> bool:
         """Whether a parameter is carried along with the states."""
-        return self.sigma > 0 or self.noise > 0 or self.jump > 0 or self.start_from is not None
+        return max(self.sigma, self.noise, self.jump, self.step) > 0 or self.start_from is not None
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,23 @@ class Refill:
     sigma: float
     """The noise of the hopper's load cell meanwhile."""
     settle: float
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A variable along the equipment. Its value at each of some points is a weighted sum of the states."""
+
+    variable: Variable
+    weights: Array
+    """A row for each point, and a column for each of the model's states."""
+
+    def of(self, estimate: Estimate) -> tuple[Array, Array]:
+        """Its values, within the variable's bounds, and their standard deviations."""
+        count = self.weights.shape[1]
+        variances = ((self.weights @ estimate.covariance[:count, :count]) * self.weights).sum(axis=1)
+        return np.clip(self.weights @ estimate.mean[:count], *self.variable.bounds), np.sqrt(
+            np.abs(variances)
+        )
 
 
 @dataclass(frozen=True)
@@ -84,7 +104,9 @@ class Model:
     holdups: tuple[str, ...] = ()
     """The states that are all at their lower bounds if the line starts empty."""
     constraints: tuple[str, ...] = ()
-    """Inequalities between its variables, as formulas."""
+    """Inequalities and equalities between its variables, as formulas."""
+    fields: tuple[Field, ...] = ()
+    starts_steady: bool = False
 
     @property
     def variables(self) -> dict[str, Variable]:
@@ -102,6 +124,24 @@ class Model:
             inputs=self.inputs + tuple(Variable(name, value=0.0) for name in names),
             equations=ca.Function("equations", [x, z, more, p], list(self.equations(x, z, u, p))),
             settled=ca.Function("settled", [x, more, p], [self.settled(x, u, p)]),
+        )
+
+    def with_parameters(self, more: Sequence[Variable]) -> "Model":
+        """With more parameters. Each takes the place of the input of its name, or else no equation uses it."""
+        if not more:
+            return self
+        inputs = tuple(v for v in self.inputs if v.name not in [parameter.name for parameter in more])
+        parameters = self.parameters + tuple(more)
+        named = {variable.name: ca.SX.sym(variable.name) for variable in inputs + parameters}
+        x, z = ca.SX.sym("x", len(self.states)), ca.SX.sym("z", len(self.algebraics))
+        old = [_column(group, named) for group in (self.inputs, self.parameters)]
+        new = [_column(group, named) for group in (inputs, parameters)]
+        return replace(
+            self,
+            inputs=inputs,
+            parameters=parameters,
+            equations=ca.Function("equations", [x, z, *new], list(self.equations(x, z, *old))),
+            settled=ca.Function("settled", [x, *new], [self.settled(x, *old)]),
         )
 
     def changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Model":

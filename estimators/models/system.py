@@ -2,16 +2,19 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
-from estimators.interface import Array, Estimate, Sample
-from estimators.models.constraints import excesses
+from estimators.interface import Array, Estimate, Expression, Sample
+from estimators.models.constraints import excesses, is_equality
 from estimators.models.integration import Method, choose_integration, discretise, solved, symbols
 from estimators.models.model import Model, Variable
+from estimators.models.steady import at_rest
+from estimators.native.buffers import Evaluator
 
 CONSTRAINT_SLACK = 1e-7  # of the states' typical sizes
 
@@ -25,10 +28,12 @@ class Sensor:
     """A typical reading, if one is known."""
     may_drift: bool = False
     may_shift: bool = False
+    bias: str | None = None
+    """The model's parameter that adds to its readings."""
 
 
 class System:
-    """x' = advance(x, u, seconds) + noise,  readings = select(measured)(x, u) + noise.
+    """x' = advance(x, u, seconds) + noise,  readings = expected(x, u) + noise.
 
     x holds the model's states and then its estimated parameters, which are random walks. Algebraic
     variables are solved for wherever they are needed. Jacobians are stored transposed, which NumPy reads
@@ -47,31 +52,43 @@ class System:
         self.states = model.states + tuple(p for p in model.parameters if p.estimated)
         self.lower, self.upper = np.array([state.bounds for state in self.states]).T.copy()
         self.measured = [sensor.measures for sensor in sensors]
+        self.offsets = np.array(
+            [[state.name == s.bias for state in self.states] for s in sensors], dtype=float
+        )
+        """offsets @ x are the sensors' biases."""
         self.sigmas = np.array([sensor.sigma for sensor in sensors], dtype=float)
         self.initial_variance = np.array([state.sigma**2 for state in self.states], dtype=float)
         self.noise_variance = np.array([state.noise**2 * period for state in self.states], dtype=float)
-        self.usual_inputs = np.array([_usual(variable) for variable in model.inputs], dtype=float)
+        self.usual_inputs = np.array([usual_value(variable) for variable in model.inputs], dtype=float)
 
         self.equations, self._settled = self._equations()
         """(x, z, u) -> dx/dt, the algebraic residuals, and every variable of the model."""
         self.rate, self._variables = self._with_algebraics_solved()
         starts = self._starts([sensor.usual for sensor in sensors])
         guesses = [
-            _usual(s) if start is None else start for start, s in zip(starts, self.states, strict=True)
+            usual_value(s) if start is None else start for start, s in zip(starts, self.states, strict=True)
         ]
         self.usual_state = self._initial(guesses, self.usual_inputs)
         sizes = np.fmax(np.abs(self.usual_state), np.sqrt(self.initial_variance + self.noise_variance))
         self.scale = np.where(sizes > 0, sizes, 1.0)
         """A typical size for each state."""
+        if model.starts_steady and (rest := self.steady(self.usual_estimate, self.usual_inputs)):
+            self.usual_state = rest.mean
         highest = np.array([variable.bounds[1] for variable in model.inputs])
         highest = np.where(np.isfinite(highest), highest, self.usual_inputs)
         self.integration = choose_integration(
             self.rate, self.usual_state, self.usual_inputs, highest, period, method, substeps
         )
         self.advance = discretise(self.rate, self.integration, self.scale)
-        self.observation = with_jacobian("observation", self.select(self.measured))
-        self.constraints = self._constraints() if model.constraints else None
-        """(x, u) -> what must not be positive, in units of the states' typical sizes."""
+        self.expected = self._of_variables("expected", self.readings_of)
+        self.observation = with_jacobian("observation", self.expected)
+        self.constraints, self.equalities = self._constraints()
+        """(x, u) -> what must not be positive, in units of the states' typical sizes; and the rows that must be
+        zero. The row after each of those is its negative."""
+
+    @property
+    def usual_estimate(self) -> Estimate:
+        return Estimate(self.usual_state, np.diag(self.initial_variance))
 
     @property
     def transition(self) -> ca.Function:
@@ -96,9 +113,11 @@ class System:
 
     def select(self, names: Sequence[str]) -> ca.Function:
         """(x, u) -> the named variables."""
-        position = {name: index for index, name in enumerate(self.model.variables)}
-        x, u = symbols(self._variables)
-        return ca.Function("select", [x, u], [self._variables(x, u)[[position[name] for name in names], 0]])
+        return self._of_variables("select", lambda _, variables: self._named(variables, names))
+
+    def readings_of(self, x: Expression, variables: Expression) -> Expression:
+        """What the sensors show, given the states and every variable of the model."""
+        return self._named(variables, self.measured) + ca.mtimes(ca.sparsify(self.offsets), x)
 
     def prior(self, inputs: Array, readings: Array) -> Estimate | None:
         """What is known before the first sample, or None while a reading that it needs is absent."""
@@ -106,23 +125,54 @@ class System:
         if any(v is None and s.start_from for v, s in zip(values, self.states, strict=True)):
             return None
         mean = self._initial([value or 0.0 for value in values], inputs)
-        return Estimate(mean, np.diag(self.initial_variance))
+        prior = Estimate(mean, np.diag(self.initial_variance))
+        return (self.model.starts_steady and self.steady(prior, inputs)) or prior
+
+    def steady(self, guess: Estimate, inputs: Array) -> Estimate | None:
+        """None if the model does not come to rest within its bounds."""
+        slopes = Evaluator(with_jacobian("slopes", self.rate))
+        found = at_rest(slopes, guess, inputs, len(self.model.states), self.scale, self.period)
+        return found if found and ((self.lower <= found.mean) & (found.mean <= self.upper)).all() else None
 
     def sample(self, inputs: Array, readings: Array, *, first: bool = False) -> Sample:
         """An undisturbed sample, one period after the last unless it is the `first`."""
         share = 0.0 if first else 1.0
         return Sample(share * self.period, inputs, share * self.noise_variance, inputs, readings, self.sigmas)
 
-    def _constraints(self) -> ca.Function:
+    def _named(self, variables: Expression, names: Sequence[str]) -> Expression:
+        position = {name: index for index, name in enumerate(self.model.variables)}
+        return variables[[position[name] for name in names], 0]
+
+    def _of_variables(
+        self, name: str, formula: Callable[[Expression, Expression], Expression]
+    ) -> ca.Function:
+        """(x, u) -> formula(x, every variable). The algebraic variables are only solved for if it needs them."""
+        x, z, u = symbols(self.equations)
+        value = formula(x, self.equations(x, z, u)[2])
+        if z.numel() and ca.depends_on(value, z):
+            x, u = symbols(self._variables)
+            value = formula(x, self._variables(x, u))
+        return ca.Function(name, [x, u], [value])
+
+    def _constraints(self) -> tuple[ca.Function | None, NDArray[np.intp]]:
+        if not self.model.constraints:
+            return None, np.zeros(0, dtype=np.intp)
         values = ca.SX.sym("variables", len(self.model.variables))
         named = dict(zip(self.model.variables, ca.vertsplit(values), strict=True))
-        typed = [excess for formula in self.model.constraints for excess in excesses(formula, named)]
-        x, u = symbols(self._variables)
-        found = ca.Function("excesses", [values], [ca.vertcat(*typed)])(self._variables(x, u))
+        typed: list[Expression] = []
+        equalities = []
+        for formula in self.model.constraints:
+            equalities += [len(typed)] * is_equality(formula)
+            typed += excesses(formula, named)
+        of_values = ca.Function("excesses", [values], [ca.vertcat(*typed)])
+        x, u = symbols(unscaled := self._of_variables("excesses", lambda _, variables: of_values(variables)))
+        found = unscaled(x, u)
         slopes = ca.Function("slopes", [x, u], [ca.jacobian(found, x)])(self.usual_state, self.usual_inputs)
         sizes = np.abs(slopes.full()) @ self.scale
         sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
-        return ca.Function("constraints", [x, u], [ca.densify(found / sizes)])
+        return ca.Function("constraints", [x, u], [ca.densify(found / sizes)]), np.array(
+            equalities, dtype=np.intp
+        )
 
     def _starts(self, readings: Iterable[float]) -> list[float | None]:
         first: dict[str | None, float] = {}
@@ -156,14 +206,14 @@ class System:
         x, z, u = symbols(self.equations)
         if self.model.algebraics:
             residual = ca.Function("residual", [z, ca.vertcat(x, u)], [self.equations(x, z, u)[1]])
-            guess = ca.DM([_usual(variable) for variable in self.model.algebraics])
+            guess = ca.DM([usual_value(variable) for variable in self.model.algebraics])
             x, u = ca.MX.sym("x", x.numel()), ca.MX.sym("u", u.numel())
             z = solved(residual, guess, ca.vertcat(x, u), far=True)
         rates, _, variables = self.equations(x, z, u)
         return ca.Function("rate", [x, u], [rates]), ca.Function("variables", [x, u], [variables])
 
 
-def _usual(variable: Variable) -> float:
+def usual_value(variable: Variable) -> float:
     if variable.value is not None:
         return variable.value
     lower, upper = variable.bounds

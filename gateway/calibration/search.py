@@ -49,7 +49,9 @@ def counts_of(site: Site) -> dict[str, int]:
 
 def chosen_names(site: Site, patterns: Iterable[str]) -> list[str]:
     """Each of `patterns` is a list of names, in which * stands for anything."""
-    known, chosen = [*(p.name for p in site.system.model.parameters), *counts_of(site)], []
+    biases = [sensor.bias for sensor in site.system.sensors]
+    known = [*(p.name for p in site.system.model.parameters if p.name not in biases), *counts_of(site)]
+    chosen = []
     for pattern in filter(None, (part.strip() for text in patterns for part in text.split(","))):
         found = [name for name in known if fnmatch.fnmatchcase(name, pattern)]
         found = found or [name for name in known if name.startswith(f"{pattern}_")]

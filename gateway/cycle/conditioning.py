@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
+from estimators.diagnosis.excitation import Excitation
 from estimators.interface import Array, Sample, Saved
 from estimators.models.integration import symbols
 from estimators.models.system import System
@@ -19,10 +20,11 @@ _FASTEST_REFILL = 2.0  # seconds for a whole hopper, as one standard deviation
 
 
 class Conditioner:
-    def __init__(self, system: System, noise: "Noise | None" = None) -> None:
+    def __init__(self, system: System, noise: "Noise | None" = None, excitation: float = 0.0) -> None:
         self._system, self._noise = system, noise
+        self._excitation = Excitation(system, excitation) if excitation else None
         x, u = symbols(system.rate)
-        expected = system.select(system.measured)(x, u)
+        expected = system.expected(x, u)
         slopes = ca.densify(ca.jtimes(expected, x, system.rate(x, u)))
         self._slopes = Evaluator(ca.Function("slopes", [x, u], [slopes]))
 
@@ -43,11 +45,18 @@ class Conditioner:
         ]
         self._since_refill = [np.inf] * len(self._refills)
 
+    @property
+    def excited(self) -> bool:
+        return self._excitation is None or self._excitation.enough
+
     def save(self) -> Saved:
-        return {"blind_samples": self._blind_samples, "since_refill": list(self._since_refill)}
+        saved = {"blind_samples": self._blind_samples, "since_refill": list(self._since_refill)}
+        return saved | {"excitation": self._excitation and self._excitation.save()}
 
     def restore(self, saved: Saved) -> None:
         self._blind_samples, self._since_refill = saved["blind_samples"], list(saved["since_refill"])
+        if self._excitation and saved["excitation"]:
+            self._excitation.restore(saved["excitation"])
 
     def sample(self, snapshot: Snapshot, state: Array, *, first: bool, regime: int = 0) -> Sample:
         """`state` is the latest estimate. The `first` sample after a start has no interval before it."""
@@ -77,7 +86,12 @@ class Conditioner:
         if first:
             variance.fill(0.0)
         readings = self._brought_up_to_date(snapshot, state, mean_inputs)
-        return Sample(elapsed, mean_inputs, variance, snapshot.inputs, readings, sigmas, drift, regime)
+        sample = Sample(elapsed, mean_inputs, variance, snapshot.inputs, readings, sigmas, drift, regime)
+        if self._excitation is None:
+            return sample
+        read = np.isfinite(readings)
+        read[[late.sensor for late in snapshot.late]] = True
+        return self._excitation.judged(sample, state, read & snapshot.inputs_known)
 
     def slopes(self, state: Array, inputs: Array) -> Array:
         """How fast each measured variable changes, per second."""

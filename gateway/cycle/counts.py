@@ -24,9 +24,9 @@ class Counts:
     blind: int = 0
     held: int = 0
 
-    def restart_reason(self, flagged: Mask, patience: int, *, warming_up: bool) -> str | None:
+    def restart_reason(self, flagged: Mask, patience: int, *, false_start: bool) -> str | None:
         """A wrong estimate would lock healthy sensors out for good, so it must give way to them."""
-        if warming_up and flagged.any() and self.false_starts < _MOST_FALSE_STARTS:
+        if false_start and self.false_starts < _MOST_FALSE_STARTS:
             self.false_starts += 1
             return "the first readings disagreed, so the estimate started again"
         outvoted = flagged.sum() >= max(_FEWEST_TO_OUTVOTE, len(flagged) // 2 + 1)

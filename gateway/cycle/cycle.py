@@ -13,9 +13,11 @@ from time import perf_counter
 
 import numpy as np
 
+from estimators.diagnosis.steps import Steps
 from estimators.diagnosis.witnesses import Witnesses
 from estimators.interface import Array, Estimate, Failure, Saved
 from estimators.native.compiler import Compiler
+from gateway.cycle.companions import Companions
 from gateway.cycle.conditioning import Conditioner
 from gateway.cycle.counts import Counts
 from gateway.cycle.diversion import Diversion
@@ -61,11 +63,12 @@ class Cycle:
         self._site, self._system = site, site.system
         self._names = [output.name for output in site.outputs]
         self._fallback, self._bank = site.fallback(), site.bank(compiler)
-        self._conditioner, self._labs = Conditioner(site.system, site.noise), LabCorrections(site)
-        self._switching = Switching(site)
+        self._conditioner = Conditioner(site.system, site.noise, site.excitation)
+        self._labs, self._switching, self._steps = LabCorrections(site), Switching(site), Steps(site.system)
+        self._widen = [*self._switching.widen, self._steps.widened]
         self._reader, self._witnesses = Reader(site.system, self._names), Witnesses(site.system, self._names)
         self._diversion = Diversion(site, compiler) if site.specifications else None
-        self._judgement = Judgement(site)
+        self._judgement, self._companions = Judgement(site), Companions(site, self._reader)
         self._patience = site.periods(site.bad_after)
 
         self._history: History | None = None
@@ -99,7 +102,7 @@ class Cycle:
         self._primary_in_step = primary_in_step and saved["primary_in_step"]
         self._labs.restore(saved["labs"])
         if saved["history"]:
-            self._history = History(Estimate(**saved["history"]["estimate"]), self._bank, self._site.reach)
+            self._history = self._new_history(Estimate(**saved["history"]["estimate"]))
             self._history.restore(saved["history"])
         self._conditioner.restore(saved["conditioner"])
         self._switching.restore(saved["switching"])
@@ -138,7 +141,7 @@ class Cycle:
             before.wary = self._patience
         for _ in range(periods):
             self.begin(gap)
-            self.finish(_SKIPPED)
+            self._conclude(_SKIPPED)
             self._counts = replace(before, periods=self._counts.periods)
             yield
         self._counts = replace(before, periods=self._counts.periods)
@@ -172,7 +175,7 @@ class Cycle:
         regime = self._switching.regime
         sample = self._conditioner.sample(snapshot, history.estimate.mean, first=first, regime=regime)
         started = perf_counter()
-        request = history.request(sample, in_step=self._primary_in_step, widen=self._switching.widen)
+        request = history.request(sample, in_step=self._primary_in_step, widen=self._widen)
         self._work = _Work(snapshot, history, request, placed, (perf_counter() - started) * 1e3)
         return request
 
@@ -184,7 +187,11 @@ class Cycle:
     def finish(self, primary: Reply | None) -> Result:
         """`primary` is the answer to the request, or a failure if none came in time."""
         result = self._conclude(primary)
-        weights = mixture_weights(self._site.mixtures, primary.outcome if primary else None)
+        outcome = primary.outcome if primary else None
+        result = self._companions.added(
+            result, self._history, outcome.lagged if isinstance(outcome, Estimate) else None
+        )
+        weights = mixture_weights(self._site.mixtures, outcome)
         return replace(result, upsets=self._judgement.upsets, remark=self._remark, weights=weights)
 
     def _conclude(self, primary: Reply | None) -> Result:
@@ -208,7 +215,9 @@ class Cycle:
             return self._unestimated(reply.outcome.reason)
         self._counts.held = 0
         work.history.settle(reply.outcome, work.revised)
-        result = self._assess(work, kind, reply.milliseconds + work.milliseconds)
+        result = self._assess(
+            work, kind, reply.milliseconds + work.milliseconds, seen=primary is not _SKIPPED
+        )
         return replace(result, warning=warning) if warning else result
 
     def skip(self, periods: int, held: Snapshot) -> None:
@@ -216,7 +225,7 @@ class Cycle:
         bridged = periods if periods <= _MOST_BRIDGED else 0
         for number in range(bridged):
             self.begin(replace(held.unheard(), labs=held.labs if number == bridged - 1 else ()))
-            self.finish(_SKIPPED)
+            self._conclude(_SKIPPED)
         if not bridged:
             self._history = None
             self._counts.heartbeat += periods
@@ -229,9 +238,12 @@ class Cycle:
             if math.isnan(snapshot.readings[late.sensor]):
                 readings[late.sensor] = late.value
         if (prior := self._system.prior(snapshot.inputs, readings)) is not None:
-            self._history = History(prior, self._bank, self._site.reach)
+            self._history = self._new_history(prior)
             self._primary_in_step, self._counts.since_start = False, 0
             self._judgement = Judgement(self._site)
+
+    def _new_history(self, prior: Estimate) -> History:
+        return History(prior, self._bank, max(self._site.reach, self._site.lag))
 
     def _corrected(self, snapshot: Snapshot) -> Snapshot:
         """Take in any lab results, and take their corrections off the readings."""
@@ -254,14 +266,14 @@ class Cycle:
             self._remark = (
                 f"readings of {name} come too late to be used; check its clock, or raise `late_within`"
             )
-        if (then := history.recall(late.lag)) is None:
+        if late.lag > self._site.reach or (then := history.recall(late.lag)) is None:
             return False
         sample, estimate = then
         change = self._conditioner.slopes(estimate.mean, sample.mean_inputs)[late.sensor] * late.age
         return history.amend(late.lag, late.sensor, late.value + change)
 
-    def _assess(self, work: _Work, kind: str, milliseconds: float) -> Result:
-        """Update the flags and the outputs."""
+    def _assess(self, work: _Work, kind: str, milliseconds: float, *, seen: bool) -> Result:
+        """Update the flags and the outputs. A result that is never `seen` needs no forecast."""
         history, judgement = work.history, self._judgement
         for late in sorted(work.placed, key=lambda late: -late.lag):
             sample, estimate, belief = history.reviewed(late.lag)
@@ -274,14 +286,17 @@ class Cycle:
 
         self._counts.since_start += 1
         warming_up = self._counts.since_start <= _WARM_UP_SAMPLES
-        if restart := self._counts.restart_reason(judgement.flagged, self._patience, warming_up=warming_up):
+        false_start = warming_up and bool(judgement.unexplained.any())
+        if restart := self._counts.restart_reason(judgement.flagged, self._patience, false_start=false_start):
             self._history = None
         unguarded = self._bank is not None and belief is None
         doubtful = warming_up or readout.coarse or unguarded or self._counts.outvoted > 0
         doubtful |= self._counts.wary > 0
         self._counts.wary = max(self._counts.wary - 1, 0)
-        trusted = judgement.trusted(work.snapshot)
+        trusted = judgement.trusted(work.snapshot) & ~self._steps.unconfirmed(sample)
         sound = np.array(self._witnesses.backed(trusted)) & ~readout.disputed
+        if not self._conditioner.excited:
+            sound &= ~self._witnesses.parametric
         self._outputs = {
             name: self._output(value, sigma, Status.GOOD if good and not doubtful else Status.UNBACKED)
             for name, value, sigma, good in zip(
@@ -299,7 +314,7 @@ class Cycle:
             self._counts.overruns,
             warning,
         )
-        if self._diversion is None:
+        if self._diversion is None or not seen:
             return result
         forecasts = self._diversion.forecasts(estimate, sample, belief)
         fresh = itertools.compress(self._names, self._witnesses.backed(trusted & judgement.prompt))

@@ -89,6 +89,10 @@ class History:
             return None
         return self._entries[-lag].sample, self._entries[1 - lag].before if lag > 1 else self.estimate
 
+    def earlier(self, lag: int) -> tuple[Sample, Estimate] | None:
+        """Once settled: the sample that many before the latest, and its estimate, if it is still here."""
+        return self.reviewed(lag)[:2] if lag < len(self._entries) else None
+
     def amend(self, lag: int, sensor: int, value: float) -> bool:
         """Add a reading to a sample that `recall` finds. False if it has one from that sensor."""
         entry = self._entries[-lag]
@@ -107,20 +111,19 @@ class History:
                 self._doubts.append(covariance @ row * (change / spread))
 
     def request(
-        self, sample: Sample, *, in_step: bool, widen: Callable[[Sample, Estimate], Sample] | None = None
+        self, sample: Sample, *, in_step: bool, widen: Sequence[Callable[[Sample, Estimate], Sample]] = ()
     ) -> Request:
         """`in_step` says that the primary's own last result is the latest estimate.
 
-        `widen` allows for the tails of the noise in each sample that has new readings.
+        `widen` allow for steps, and for the tails of the noise, in each sample that has new readings.
         """
         self._entries.append(Entry(sample, self.estimate, self._belief, self._story, self._strayed))
         entries = list(itertools.islice(reversed(self._entries), self._revised + 1))[::-1]
         self._revised, in_step = 0, in_step and not self._doubts
         while self._doubts:
             entries[0].widen(self._doubts.pop())
-        if widen is not None:
-            for entry in entries:
-                entry.sample = widen(entry.sample, entry.before)
+        for entry, allowance in itertools.product(entries, widen):
+            entry.sample = allowance(entry.sample, entry.before)
         if self._bank is not None:
             self._judge(self._bank, entries)
         turns = [index for index, entry in enumerate(entries) if entry.turning]
@@ -136,7 +139,7 @@ class History:
         if self._bank is None:
             for entry, earlier in zip(self._asked[1:], revised, strict=False):
                 entry.before = earlier
-        self.estimate, self._strayed = estimate, False
+        self.estimate, self._strayed = replace(estimate, lagged=None) if estimate.lagged else estimate, False
         if (verdict := self._entries[-1].verdict) is not None:
             deviation = np.sqrt(np.abs(verdict.after.covariance.diagonal())) + 1e-9 * np.abs(estimate.mean)
             allowed = deviation * (_STRAYED_IN_A_FAULT if verdict.story else _STRAYED)

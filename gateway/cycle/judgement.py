@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from estimators.diagnosis.bank import Bank, Belief
-from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor
+from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor, biased
 from estimators.diagnosis.upsets import UpsetMonitor
 from estimators.interface import Array, Mask, Sample, Saved
 from gateway.cycle.quality import Status
@@ -25,6 +25,8 @@ class Judgement:
         self._monitors = {name: GrossErrorMonitor(settings) for name in site.config.sensors}
         self._fitted = np.zeros(len(self._monitors), dtype=bool)
         self._silent_for = np.zeros(len(self._monitors))
+        self._unknown_bias, self._sigmas = site.system.offsets.any(axis=1), site.system.sigmas
+        self._biased, self._biases = np.zeros_like(self._fitted), np.zeros_like(self._silent_for)
         patience = site.periods(site.config.faults.accept_after)
         self._upsets = {
             name: UpsetMonitor(site.system.model.variables[name].jump, patience) for name in site.upsets
@@ -34,6 +36,11 @@ class Judgement:
     def flagged(self) -> Mask:
         """The sensors that disagree with the estimate."""
         return np.array([monitor.flagged for monitor in self._monitors.values()])
+
+    @property
+    def unexplained(self) -> Mask:
+        """Those of them without a bias among the unknowns, which would soon account for it."""
+        return self.flagged & ~self._unknown_bias
 
     @property
     def prompt(self) -> Mask:
@@ -50,6 +57,8 @@ class Judgement:
             "upsets": {name: monitor.save() for name, monitor in self._upsets.items()},
             "fitted": self._fitted.copy(),
             "silent_for": self._silent_for,
+            "biased": self._biased,
+            "biases": self._biases,
         }
 
     def restore(self, saved: Saved) -> None:
@@ -58,6 +67,7 @@ class Judgement:
         for name, upset in self._upsets.items():
             upset.restore(saved["upsets"][name])
         self._fitted, self._silent_for = saved["fitted"].copy(), saved["silent_for"]
+        self._biased, self._biases = saved["biased"], saved["biases"]
 
     def forget(self, sensor: int) -> None:
         """It is out of service, and will come back with a clean record."""
@@ -69,6 +79,11 @@ class Judgement:
         residuals, deviations = readout.residuals.tolist(), readout.residual_sigmas.tolist()
         if only is None:
             self._silent_for = np.where(np.isfinite(readout.residuals), 0, self._silent_for + 1)
+            if self._unknown_bias.any():
+                self._biases = readout.biases
+                self._biased = biased(
+                    self._biased, readout.biases, readout.bias_sigmas, self._sigmas, self._settings
+                )
         for index, monitor in enumerate(self._monitors.values()):
             if only in (None, index) and math.isfinite(residuals[index]):
                 monitor.update(residuals[index], deviations[index])
@@ -84,16 +99,19 @@ class Judgement:
             monitor.update(parameter)
 
     def trusted(self, snapshot: Snapshot) -> Mask:
-        return snapshot.standing & self._fitted & ~self.flagged
+        return snapshot.standing & self._fitted & ~self.flagged & ~self._biased
 
     def health(self, snapshot: Snapshot, corrections: Array) -> dict[str, SensorHealth]:
         current = (snapshot.standing | snapshot.faulty).tolist()
         statuses = [Status.GOOD if known else Status.HELD for known in current]
         for sensor in snapshot.out_of_service:
             statuses[sensor] = Status.OUT_OF_SERVICE
-        return {
-            name: SensorHealth(monitor.flagged or faulty, monitor.bias + correction, status)
-            for (name, monitor), faulty, status, correction in zip(
-                self._monitors.items(), snapshot.faulty.tolist(), statuses, corrections.tolist(), strict=True
-            )
-        }
+        flagged = self.flagged
+        # What an estimated bias leaves of the residual is only noise, unless it is flagged.
+        left = np.where(
+            flagged | ~self._unknown_bias, [monitor.bias for monitor in self._monitors.values()], 0.0
+        )
+        faults, biases = flagged | snapshot.faulty | self._biased, left + corrections + self._biases
+        return dict(
+            zip(self._monitors, map(SensorHealth, faults.tolist(), biases.tolist(), statuses), strict=True)
+        )

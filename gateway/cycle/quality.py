@@ -11,6 +11,7 @@
 | Warming up, or the integration is too coarse       | UNBACKED      | uncertain | estimated    |
 | Most sensors are flagged, or the bank has failed   | UNBACKED      | uncertain | estimated    |
 | The bank's hypotheses are far apart on it          | UNBACKED      | uncertain | estimated    |
+| It rests on parameters that lack excitation        | UNBACKED      | uncertain | estimated    |
 | Its sensors are absent, flagged or left unfitted   | UNBACKED      | uncertain | estimated    |
 | Otherwise, from the primary or from the fallback   | GOOD          | good      | estimated    |
 """
@@ -36,3 +37,7 @@ class Status(Enum):
     @property
     def quality(self) -> str:
         return _QUALITIES[self.value[0]]
+
+
+def worst(*statuses: Status) -> Status:
+    return min(statuses, key=list(Status).index)

@@ -24,6 +24,9 @@ class Readout:
     residuals: Array
     """Reading less estimate; NaN where the reading is absent."""
     residual_sigmas: Array
+    biases: Array
+    bias_sigmas: Array
+    """Of each sensor; zero unless its bias is estimated."""
     disputed: Mask
     """The outputs on which the bank's hypotheses are far apart."""
     coarse: bool
@@ -33,7 +36,10 @@ class Readout:
 class Reader:
     def __init__(self, system: System, outputs: Sequence[str]) -> None:
         self._system, self._count = system, len(outputs)
-        self._values = Evaluator(with_jacobian("readout", system.select([*outputs, *system.measured])))
+        shown = system.select(outputs)
+        x, u = symbols(system.expected if shown.is_a("SXFunction") else shown)
+        both = ca.Function("both", [x, u], [ca.vertcat(shown(x, u), system.expected(x, u))])
+        self._values = Evaluator(with_jacobian("readout", both))
 
         x, u, _ = symbols(system.advance)
         half = system.period / 2
@@ -59,6 +65,8 @@ class Reader:
             output_sigmas=np.sqrt(variances[:count]),
             residuals=sample.readings - values[count:],
             residual_sigmas=np.sqrt(variances[count:] + sample.sigmas**2),
+            biases=self._system.offsets @ estimate.mean,
+            bias_sigmas=np.sqrt(np.abs(self._system.offsets @ estimate.covariance.diagonal())),
             disputed=dissent[:count] > _DISPUTED_ABOVE,
             coarse=not (error <= allowed).all(),
         )

@@ -19,6 +19,14 @@ class Output:
 
 
 @dataclass(frozen=True, slots=True)
+class FieldOutput:
+    values: list[float]
+    sigmas: list[float]
+    """One for each point. All are NaN when the status is bad."""
+    status: Status
+
+
+@dataclass(frozen=True, slots=True)
 class SensorHealth:
     gross_error: bool
     bias: float
@@ -48,6 +56,9 @@ class Result:
     """None if no output has one."""
     weights: dict[str, list[float]] = field(default_factory=dict)
     """For each noise that `rmhe` adapts, the weights of its mixture, the core's first."""
+    lagged: dict[str, Output] = field(default_factory=dict)
+    """Each output as it was `estimator.lag` periods ago."""
+    fields: dict[str, FieldOutput] = field(default_factory=dict)
 
     @property
     def upset_names(self) -> str:

@@ -13,12 +13,12 @@ class Switching:
     def __init__(self, site: Site) -> None:
         self._noise, self._period = site.noise, site.config.period
         self.regime = 0
-        self.widen: Callable[[Sample, Estimate], Sample] | None = None
+        self.widen: list[Callable[[Sample, Estimate], Sample]] = []
         """Allows for the tails of the noise, if it has any that are heavy."""
         if site.noise and any(regime.heavy_tailed for regime in site.noise.regimes):
             from estimators.diagnosis.tails import Tails
 
-            self.widen = Tails(site.system, site.noise).widened
+            self.widen.append(Tails(site.system, site.noise).widened)
         self._origin: int | None = None
         """The period in which the schedules began."""
 

@@ -10,7 +10,7 @@ _FORECAST_TAGS = ("Predicted", "Predicted.Sigma", "OutOfSpec")
 
 
 class TagValue(NamedTuple):
-    value: float | bool | int | str
+    value: float | bool | int | str | list[float]
     status: Status = Status.GOOD
 
 
@@ -19,6 +19,12 @@ def tag_values(result: Result) -> dict[str, TagValue]:
     for name, output in result.outputs.items():
         tags[f"Estimates.{name}"] = TagValue(output.value, output.status)
         tags[f"Estimates.{name}.Sigma"] = TagValue(output.sigma, output.status)
+    for name, output in result.lagged.items():
+        tags[f"Estimates.{name}.Lagged"] = TagValue(output.value, output.status)
+        tags[f"Estimates.{name}.Lagged.Sigma"] = TagValue(output.sigma, output.status)
+    for name, field in result.fields.items():
+        tags[f"Estimates.{name}"] = TagValue(field.values, field.status)
+        tags[f"Estimates.{name}.Sigma"] = TagValue(field.sigmas, field.status)
     for name, sensor in result.sensors.items():
         tags[f"Sensors.{name}.GrossError"] = TagValue(sensor.gross_error, sensor.status)
         tags[f"Sensors.{name}.Bias"] = TagValue(sensor.bias, sensor.status)

@@ -8,7 +8,7 @@ _FORECAST_COLUMNS = ("predicted", "predicted.sigma", "out_of_spec")
 
 def result_columns(result: Result) -> dict[str, str]:
     columns = {}
-    for name, output in result.outputs.items():
+    for name, output in (result.outputs | {f"{name}.lagged": o for name, o in result.lagged.items()}).items():
         columns[name], columns[f"{name}.sigma"] = cell(output.value), cell(output.sigma)
         columns[f"{name}.quality"] = output.status.quality
     for name, sensor in result.sensors.items():
@@ -27,4 +27,8 @@ def result_columns(result: Result) -> dict[str, str]:
         columns["divert"] = str(int(result.divert))
     for name, weights in result.weights.items():
         columns |= {f"{name}.weight{number}": cell(weight) for number, weight in enumerate(weights)}
+    for name, field in result.fields.items():
+        for suffix, values in (("", field.values), (".sigma", field.sigmas)):
+            columns |= {f"{name}.{point}{suffix}": cell(value) for point, value in enumerate(values)}
+        columns[f"{name}.quality"] = field.status.quality
     return columns | {"estimator": result.estimator, "solve_ms": f"{result.solve_ms:.4f}"}

@@ -25,6 +25,11 @@ class _Where(WhereClauseEvaluator):
         return super()._eval_el(index, event)
 
 
+def _moved(old: object, new: object, deadband: float) -> bool:
+    """An element of an array, which is reported whole if any has."""
+    return abs(new - old) > deadband if isinstance(old, float) and isinstance(new, float) else old != new
+
+
 class Item:
     def __init__(self, space: AddressSpace, target: ua.ReadValueId, mode: ua.MonitoringMode) -> None:
         self._space, self.node, self.attribute, self.mode = space, target.NodeId, target.AttributeId, mode
@@ -76,6 +81,8 @@ class Item:
             old, new = (data.Value and data.Value.Value for data in (last, news))
             if self._deadband and isinstance(old, int | float) and isinstance(new, int | float):
                 changed = abs(new - old) > self._deadband
+            elif self._deadband and isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+                changed = any(_moved(*pair, self._deadband) for pair in zip(old, new, strict=True))
             else:
                 stamped = self._trigger == ua.DataChangeTrigger.StatusValueTimestamp
                 changed = old != new or (stamped and last.SourceTimestamp != news.SourceTimestamp)

@@ -50,6 +50,8 @@ class _Tag(NamedTuple):
     span: tuple[float, float] | None = None
     """Only an analog item has one."""
     recorded: bool = True
+    length: int = 0
+    """Of an array."""
 
 
 def recorded_values(result: Result, health: int, configuration: Configuration) -> dict[str, TagValue]:
@@ -77,6 +79,8 @@ class Publisher:
             await share.pause()
             if tag.name not in self._tags:
                 await self._create(tag)
+            if tag.length and tag != self._tags.get(tag.name):
+                await self._nodes[tag.name].write_array_dimensions([tag.length])
             if tag.span and tag != self._tags.get(tag.name):
                 await self._describe(tag, tag.span)
             self._tags[tag.name] = tag
@@ -128,6 +132,8 @@ class Publisher:
         parent = await self._parent(tag.name)
         node = await parent.add_variable(*self._names(tag.name), ua.get_default_value(tag.kind), tag.kind)
         self._nodes[tag.name] = node
+        if tag.length:
+            await node.write_value_rank(ua.ValueRank.OneDimension)
         await self._server.write_attribute_value(
             node.nodeid, data_value(None, tag.kind, Status.WAITING.value, None)
         )
@@ -164,11 +170,19 @@ def _tags(site: Site) -> Iterator[_Tag]:
     """A parent comes before its children."""
     for output in site.outputs:
         name, (low, high) = f"Estimates.{output.name}", output.span or (0.0, 1.0)
-        for tag in (name, f"{name}.Predicted") if output.name in site.specifications else (name,):
+        for tag in (
+            name,
+            *[f"{name}.Lagged"] * bool(site.lag),
+            *[f"{name}.Predicted"] * (output.name in site.specifications),
+        ):
             yield _Tag(tag, unit=output.unit, span=(low, high))
             yield _Tag(f"{tag}.Sigma", unit=output.unit, span=(0.0, high - low))
         if output.name in site.specifications:
             yield _Tag(f"{name}.OutOfSpec", span=(0.0, 1.0))
+    for field in site.system.model.fields:
+        for suffix in ("", ".Sigma"):
+            name, unit = f"Estimates.{field.variable.name}{suffix}", field.variable.unit
+            yield _Tag(name, unit=unit, span=field.variable.span, length=len(field.weights))
     for sensor in site.system.sensors:
         unit, reach = site.system.model.variables[sensor.measures].unit, 100 * sensor.sigma
         yield _Tag(f"Sensors.{sensor.name}.GrossError", _Type.Boolean)

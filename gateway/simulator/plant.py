@@ -89,7 +89,7 @@ class Plant:
         for step in itertools.count():
             time = round(step * period, 9)
             self._manage_refills(step, state)
-            inputs, factors = self._inputs_at(step, time), self._upset_factors(time)
+            inputs, factors = self._inputs_at(step, time, state), self._upset_factors(time)
             regime = self._noise.regimes[self._noise.in_force(time, inputs)]
             if step and self._site.noise:
                 self._disturb(state, regime)
@@ -123,14 +123,21 @@ class Plant:
             row.values[name] = self._site.conversions[name].to_tag(row.values[name])
         return row
 
-    def _inputs_at(self, step: int, time: float) -> Array:
+    def _inputs_at(self, step: int, time: float, state: Array) -> Array:
+        """A reconciled input is a parameter, and is set in `state`."""
         stopped: list[str] = []
         for event in self._scenario.events:
             if isinstance(event, SetPoint) and self._site.periods(event.at) == step:
-                self._inputs[self._input_index[event.input]] = event.value
+                if event.input in self._input_index:
+                    self._inputs[self._input_index[event.input]] = event.value
+                else:
+                    state[self._state_index[event.input]] = event.value
             elif isinstance(event, Stop) and event.active(time):
                 stopped += event.inputs or [v.name for v in self._system.model.inputs if not v.boolean]
-        return np.where([name in stopped for name in self._input_index], 0.0, self._inputs)
+        inputs = np.where([name in stopped for name in self._input_index], 0.0, self._inputs)
+        for name, share in self._scenario.dither.items():
+            inputs[self._input_index[name]] *= 1 + self._random.uniform(-share, share)
+        return inputs
 
     def _upset_factors(self, time: float) -> Array:
         factors = np.ones(len(self._state_index))

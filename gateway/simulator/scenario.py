@@ -128,6 +128,7 @@ class Scenario(Table):
     duration: PositiveDuration = 600.0
     noise: NonNegative = 1.0
     wander: dict[Name, NonNegative] = {}
+    dither: dict[Name, Annotated[float, Field(ge=0, le=1)]] = {}
     starts_empty: bool = False
     gravimetric: dict[Name, Positive] = {}
     events: Annotated[list[Event], Field(max_length=1000)] = []
@@ -154,7 +155,7 @@ def _unknown_names(scenario: Scenario, site: Site) -> Iterator[Problem]:
     model = site.system.model
     choices: dict[str, Collection[str]] = {
         "sensor": site.config.sensors,
-        "input": site.config.inputs,
+        "input": [*site.config.inputs, *(p.name for p in model.parameters if p.estimated)],
         "lab": site.config.labs,
         "parameter": [parameter.name for parameter in model.parameters],
         "hopper": [refill.hopper for refill in model.refills],
@@ -185,6 +186,9 @@ def _unknown_names(scenario: Scenario, site: Site) -> Iterator[Problem]:
             "starts_empty",
             f"{site.path} has no blender; remove this key, and set the states' `initial` values",
         )
+    for name in scenario.dither:
+        if name not in site.config.inputs:
+            yield f"dither.{name}", f"{site.path} has no such input; {suggestion(name, site.config.inputs)}"
     movable = [variable.name for variable in model.states + model.parameters]
     for name in scenario.wander:
         if name not in movable:

@@ -43,6 +43,7 @@ def estimate_layout(site: Site) -> str:
             site.model_digest,
             [state.name for state in site.system.states],
             [(s.name, s.measures, s.may_drift, s.may_shift) for s in site.system.sensors],
+            [state.jump > 0 for state in site.system.states],
             [variable.name for variable in site.system.model.inputs],
             sorted(site.conversions.items()),
             config.faults.enabled,

@@ -20,9 +20,9 @@ from estimators.noise.distribution import (
 from estimators.noise.mixture import Mixture
 from estimators.noise.regimes import Noise, Regime, Switch
 from gateway.errors import BadInput
+from gateway.site.columns import numbered_column
 from gateway.site.conversion import Conversion
 from gateway.site.documents import Problem, read_bytes
-from gateway.site.noise_samples import noise_samples
 from gateway.site.noise_schema import NoiseTable, RegimeTable
 from gateway.site.schema import SiteTable
 
@@ -118,7 +118,8 @@ class NoiseReader:
         if table.samples is not None:
             content = read_bytes(path := self._folder / table.samples)
             self.digests.append(hashlib.sha256(content).hexdigest())
-            return from_samples(noise_samples(path, content, table.column), bounds, table.components)
+            samples = np.array(list(numbered_column(path, content, table.column).values()))
+            return from_samples(samples, bounds, table.components)
         if table.weights is not None:
             weights, means = np.array(table.weights), table.means or [0.0] * len(table.weights)
             mixture = Mixture(weights / weights.sum(), np.array(means), np.array(table.sigmas))

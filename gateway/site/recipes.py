@@ -20,6 +20,7 @@ Recipe = Callable[[], Estimator]
 
 HORIZON_KINDS = ("mhe", "emhe", "rmhe")
 _MOST_NUMBERS = 10_000_000  # in one array; 80 MB
+_FEWEST_PARTICLES = 20
 
 
 def recipe(table: EstimatorTable, system: System, noise: "Noise | None", compiler: Compiler | None) -> Recipe:
@@ -29,7 +30,11 @@ def recipe(table: EstimatorTable, system: System, noise: "Noise | None", compile
     if table.kind not in HORIZON_KINDS:
         return _filter(table.kind, table, system, loss, noise, table.horizon)
     options: dict[str, Any] = table.model_dump(include={"horizon", "backend", "tolerance", "max_iterations"})
-    options |= {"compiler": compiler, "noise": noise}
+    options |= {"compiler": compiler, "noise": noise, "lag": table.lag}
+    if table.backend == "swarm":
+        from estimators.mhe.swarm.backend import SwarmSettings
+
+        options["backend"] = SwarmSettings(table.particles, table.swarm_iterations, table.seed)
     if table.arrival != "ekf":  # the window has judged its readings already
         options["arrival"] = _filter(table.arrival, table, system, Loss("least_squares"), noise, 0)
     if table.kind != "rmhe":
@@ -45,6 +50,13 @@ def unsuitable(table: EstimatorTable, system: System, noise: "Noise | None") -> 
     size = len(system.states)
     if table.kind == "pyomo" and (system.constraints is not None or (noise and noise.drifting)):
         yield "estimator.kind", "pyomo takes no constraints, and no disturbances with a mean; use mhe"
+    if table.kind in HORIZON_KINDS and table.lag > table.horizon:
+        yield "estimator.lag", "reaches beyond the window; lower it, or raise `horizon`"
+    if table.kind in HORIZON_KINDS and table.backend == "swarm":
+        most = _MOST_NUMBERS // (6 * (size * (table.horizon + 1)) ** 2)  # each has a matrix of gradients
+        if table.particles > most:
+            remedy = f"use {most:,} or fewer, or " if most >= _FEWEST_PARTICLES else ""
+            yield "estimator.particles", f"are too many for so large a window; {remedy}shorten `horizon`"
     if table.kind in ("gsf", "agsf"):
         from estimators.filters.gaussian_sum import MOST_KEPT
 
@@ -74,6 +86,14 @@ def _filter(
         from estimators.filters.exact import KalmanFilter
 
         return functools.partial(KalmanFilter, system, loss, fixed=table.as_printed)
+    if kind == "rls":
+        from estimators.filters.least_squares import RecursiveLeastSquares
+
+        return functools.partial(RecursiveLeastSquares, system, loss, table.forgetting)
+    if kind == "dae_ekf":
+        from estimators.filters.algebraic import AlgebraicFilter
+
+        return functools.partial(AlgebraicFilter, system, loss, augmented=table.variant == 2)
     if kind == "ukf":
         from estimators.filters.unscented import UnscentedKalmanFilter
 

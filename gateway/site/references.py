@@ -46,6 +46,12 @@ def within_site(document: dict[str, Any]) -> Iterator[Problem]:
             yield "flags.clear_below", "is above `raise_above`, so the flag would chatter; lower it"
     for name in entries(document, "sensors").keys() & entries(document, "inputs").keys():
         yield f"sensors.{name}", "has the name of an input; rename it, and say what it `measures`"
+    for name, sensor in entries(document, "sensors").items():
+        if "bias" in sensor and True in (sensor.get("may_drift"), sensor.get("may_shift")):
+            yield (
+                f"sensors.{name}.bias",
+                "is a second account of its bias; remove it, or `may_drift` and `may_shift`",
+            )
     for name, lab in entries(document, "labs").items():
         sensors, corrected = entries(document, "sensors"), lab.get("corrects")
         if name in sensors or name in entries(document, "inputs"):
@@ -81,7 +87,9 @@ def against_model(document: dict[str, Any], model: Model) -> Iterator[Problem]:
         if name not in inputs:
             yield f"inputs.{name}", "is missing, and the model needs it; add it with its `node`"
     for name in inputs:
-        if name not in needed:
+        if name not in needed and name in table(table(document, "model"), "parameters"):
+            yield f"inputs.{name}", "is also in [model.parameters]; to reconcile it, move this to [sensors]"
+        elif name not in needed:
             yield f"inputs.{name}", f"is not an input of the model; {suggestion(name, needed)}"
     measured = {name: str(entry.get("measures", name)) for name, entry in sensors.items()}
     named = {f"sensors.{name}": variable for name, variable in measured.items()}
@@ -100,13 +108,17 @@ def against_model(document: dict[str, Any], model: Model) -> Iterator[Problem]:
                 yield f"{key}.start_from", f"{start!r} is not a sensor; {suggestion(start, sensors)}"
             if variable.value is not None and not variable.bounds[0] <= variable.value <= variable.bounds[1]:
                 yield key, "starts outside its `bounds`; change one of them"
+            if variable.step and variable.name not in measured.values():
+                yield f"{key}.step", "needs a sensor that reads this parameter; add one, or use `jump`"
 
     faults = sum(v.jump > 0 for v in known.values()) + sum(
-        True in (e.get("may_drift"), e.get("may_shift")) for e in sensors.values()
+        True in (e.get("may_drift"), e.get("may_shift"), bool(table(e, "bias").get("jump")))
+        for e in sensors.values()
     )
     if faults > _MOST_FAULTS:
         yield "model", f"has {faults} uses of `jump`, `may_drift` and `may_shift`; keep to {_MOST_FAULTS}"
     size = len(model.states) + sum(parameter.estimated for parameter in model.parameters)
+    size += sum("bias" in entry for entry in sensors.values())
     horizon = table(document, "estimator").get("horizon")
     if size > _MOST_STATES:
         yield "model", f"has {size} states and estimated parameters; keep to {_MOST_STATES}"

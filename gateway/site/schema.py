@@ -27,6 +27,7 @@ from gateway.site.values import (
     Format,
     Name,
     NodeId,
+    NonNegative,
     Number,
     Positive,
     PositiveDuration,
@@ -82,6 +83,24 @@ class InputTable(TagTable):
     """An input outside it is treated as lost; a sensor is flagged and not used. Default: any."""
 
 
+class BiasTable(Table):
+    """Makes the sensor's [bias an unknown](reconciliation.md#biases), which starts at zero. Its readings stay
+    in use. The numbers are in the sensor's `unit`."""
+
+    sigma: NonNegative = 0.0
+    """Its standard deviation at the start, for a sensor that is known to be off."""
+    noise: NonNegative = 0.0
+    """The standard deviation that it gains per root second."""
+    jump: NonNegative = 0.0
+    """The typical size of a bias that may or may not appear, at the start or later."""
+
+    @model_validator(mode="after")
+    def _may_be_other_than_zero(self) -> Self:
+        if not (self.sigma or self.noise or self.jump):
+            raise ValueError("could never leave zero; give it a `sigma`, a `noise` or a `jump`")
+        return self
+
+
 class SensorTable(InputTable):
     """A noisy reading of one of the model's variables. [Faults](faults.md) and [Readings](readings.md)
     explain the keys."""
@@ -89,6 +108,7 @@ class SensorTable(InputTable):
     sigma: Annotated[Positive, Field(ge=1e-100)]
     """The standard deviation of a healthy reading."""
     noise: Annotated[NoiseTable | None, Field(exclude=True)] = None  # no reason to restart its channel
+    bias: Annotated[BiasTable | None, Field(exclude=True)] = None
     measures: Name | None = None
     """The variable, so that two sensors can read the same one. Default: the sensor's name."""
     may_drift: bool = False
@@ -198,6 +218,8 @@ class EstimatorTable(_LossTable):
         "gsf",
         "agsf",
         "particle",
+        "rls",
+        "dae_ekf",
         "pyomo",
     ] = "mhe"
     """[Which to choose](choosing.md). Each ignores the keys that are not its own, so this alone switches
@@ -205,8 +227,15 @@ class EstimatorTable(_LossTable):
     horizon: Annotated[int, Field(ge=1, le=1000)] = 10
     """`mhe` and `pyomo`: periods in the window. Horizon times states squared may reach 10 million.
     `gsf`, `agsf` and `particle`: how far back they take a late reading without starting from a Gaussian."""
-    backend: Literal["fast", "ipopt"] = "fast"
+    lag: Annotated[int, Field(ge=0, le=300)] = 0
+    """`mhe`: also publish each output as it was this many periods ago, [with
+    hindsight](reconciliation.md#a-fixed-lag). At most the `horizon`."""
+    backend: Literal["fast", "ipopt", "swarm"] = "fast"
     """`mhe`: what solves the window."""
+    swarm_iterations: Annotated[int, Field(ge=1, le=10_000)] = 10
+    """`swarm`: for each sample. The first after a start takes ten times as many."""
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    """`swarm`: of its random numbers."""
     compile: bool = True
     """`mhe`: use a C compiler if there is one: `$CC`, `cc`, `gcc` or `clang`. The code is kept in `cache/`
     under `store.path`, or else in `$CACHE_DIRECTORY`, or else in `opcua-softsensor` under `$XDG_CACHE_HOME`
@@ -220,7 +249,7 @@ class EstimatorTable(_LossTable):
     arrival: Literal["ekf", "constrained_ags_ekf", "particle"] = "ekf"
     """`mhe`: the filter that sums up what has left the window."""
     particles: Annotated[int, Field(ge=20, le=100_000)] = 500
-    """`particle`, as a `kind` or as the `arrival`: at least five for each state."""
+    """`particle`, as a `kind` or as the `arrival`: at least five for each state. `swarm`: its size."""
     max_components: Annotated[int, Field(ge=1, le=10_000)] = 256
     """`gsf` and `agsf`: a site whose noises' components combine in more ways is refused."""
     adapt: Literal["sensors", "process"] = "sensors"
@@ -232,6 +261,13 @@ class EstimatorTable(_LossTable):
         6.0,
     ]
     """`rmhe`: where its mixture has components besides the stated noise, in sigmas of that."""
+    forgetting: Annotated[float, Field(ge=0.5, le=1)] = 0.97
+    """`rls`: the share of its weight that a reading keeps from one to the next."""
+    excitation: Annotated[float, Field(ge=0, le=1)] | None = None
+    """Any kind: by what share the inputs must [vary](blending.md#excitation) for the parameters to be told
+    apart. Default: 0.02 for `rls` or a mixing tank, and otherwise 0, which is no test."""
+    variant: Literal[1, 2] = 2
+    """`dae_ekf`: 1 eliminates the algebraic variables, and 2 corrects them along with the states."""
     as_printed: bool = False
     """`kf`, `gsf` and `rmhe`: the [published form](estimators.md#as-printed), for comparison."""
 

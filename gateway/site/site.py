@@ -24,6 +24,7 @@ from estimators.native.compiler import Compiler
 from gateway.site import profiles, recipes, references, service_references, tag_units
 from gateway.site.conversion import Conversion
 from gateway.site.documents import Problem, Table, read_document, report, validate
+from gateway.site.library_schema import DryerTable
 from gateway.site.model_schema import ModelTable, PyomoTable
 from gateway.site.schema import SiteTable, TagTable
 
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 _BAD_AFTER_SECONDS = 30.0
 _BAD_AFTER_PERIODS = 5
 _LATE_WITHIN_PERIODS = 30
+_EXCITATION = 0.02
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Site:
     units: dict[str, Conversion]
     """From the numbers of a table with a `unit` to those in `config`, by a key such as `sensors.T1`."""
     model_digest: str
-    """The SHA-256 of the model's source file and any recorded noise, or empty if there are none."""
+    """The SHA-256 of the model's source file or table, and any recorded noise, or empty if there are none."""
     noise: "Noise | None" = None
     """None if all of it is zero-mean and Gaussian, all the time."""
 
@@ -84,7 +86,22 @@ class Site:
     @property
     def upsets(self) -> list[str]:
         """The parameters that have an upset tag."""
-        return [p.name for p in self.system.model.parameters if p.jump and self.config.faults.enabled]
+        biases = [sensor.bias for sensor in self.system.sensors]
+        jumping = [p.name for p in self.system.model.parameters if p.jump and p.name not in biases]
+        return jumping if self.config.faults.enabled else []
+
+    @property
+    def lag(self) -> int:
+        """In periods. Zero if no lagged outputs are published."""
+        table = self.config.estimator
+        return table.lag if table.kind in recipes.HORIZON_KINDS else 0
+
+    @property
+    def excitation(self) -> float:
+        """The least that tells the parameters apart. Zero if that is not tested."""
+        table = self.config.estimator
+        usual = _EXCITATION if table.kind == "rls" or self.config.model.kind == "mixing_tank" else 0.0
+        return usual if table.excitation is None else table.excitation
 
     @functools.cached_property
     def mixtures(self) -> dict[str, int]:
@@ -102,7 +119,11 @@ class Site:
 
     @property
     def compiler(self) -> Compiler | None:
-        return Compiler(self._compile_cache()) if self.config.estimator.compile else None
+        return (
+            Compiler(_cache_folder(self.path, self.config.store.path))
+            if self.config.estimator.compile
+            else None
+        )
 
     def periods(self, seconds: float) -> int:
         """Rounded up."""
@@ -129,16 +150,6 @@ class Site:
 
     def bank(self, compiler: Compiler | None) -> Bank | None:
         return Bank(self.system, compiler) if self.config.faults.enabled and chains(self.system) else None
-
-    def _compile_cache(self) -> Path | None:
-        try:
-            if self.config.store.path:
-                return self.path.parent / Path(self.config.store.path).expanduser() / "cache"
-            if managed := os.environ.get("CACHE_DIRECTORY"):
-                return Path(managed)
-            return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "opcua-softsensor")
-        except RuntimeError:  # a service account without a home
-            return None
 
 
 class _ModelAlone(Table):
@@ -185,7 +196,8 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
 
     config, reads, writes = tag_units.in_model_units(config, units)
     model = model.changed({name: _input_attributes(config, name) for name in config.inputs})
-    noise = None
+    biases = _biases(config, model, units)
+    model, noise = model.with_parameters(list(biases.values())), None
     if config.model.disturbances or config.model.regimes or any(t.noise for t in config.sensors.values()):
         from gateway.site.noise import NoiseReader
 
@@ -202,10 +214,16 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
             np.nan if t.nominal is None else t.nominal,
             t.may_drift,
             t.may_shift,
+            biases[name].name if name in biases else None,
         )
         for name, t in config.sensors.items()
     ]
     system = System(model, sensors, config.period, config.model.integrator, config.model.substeps)
+    if model.starts_steady and not system.steady(system.usual_estimate, system.usual_inputs):
+        remedy = "remove this, or give the states `initial` values near their rest"
+        problems.append(
+            ("model.starts_steady", f"the model comes to no rest at the nominal inputs; {remedy}")
+        )
     if problems := problems + list(recipes.unsuitable(config.estimator, system, noise)):
         raise report(path, problems)
     return Site(path, config, system, _outputs(config, system), given, reads, writes, units, digest, noise)
@@ -220,10 +238,28 @@ def _model(path: Path, document: dict[str, Any], problems: list[Problem]) -> tup
     try:
         if isinstance(table, PyomoTable):
             return table.load(path.parent, inputs)
+        if isinstance(table, DryerTable):
+            return table.load(
+                path.parent, inputs, _cache_folder(path, references.table(document, "store").get("path"))
+            )
         return table.build(inputs), ""
     except ModelError as error:
         problems += [(f"model.{key}".rstrip("."), message) for key, message in error.problems]
         return error.sketch, ""
+
+
+def _biases(config: SiteTable, model: Model, units: dict[str, Conversion]) -> dict[str, Variable]:
+    """A parameter for each sensor that has a `bias`. The dot keeps its name apart from any of the user's."""
+    return {
+        name: Variable(
+            f"{name}.bias",
+            model.variables[sensor.measures or name].unit,
+            0.0,
+            **{key: size * units.get(f"sensors.{name}", Conversion()).gain for key, size in sensor.bias},
+        )
+        for name, sensor in config.sensors.items()
+        if sensor.bias
+    }
 
 
 def _input_attributes(config: SiteTable, name: str) -> dict[str, Any]:
@@ -249,3 +285,14 @@ def _default_span(variable: Variable, usual: float) -> tuple[float, float]:
         return variable.bounds
     end = float(f"{2 * usual:.2g}") or 1.0
     return min(0.0, end), max(0.0, end)
+
+
+def _cache_folder(site: Path, store: object) -> Path | None:
+    try:
+        if store and isinstance(store, str) and "\0" not in store:
+            return site.parent / Path(store).expanduser() / "cache"
+        if managed := os.environ.get("CACHE_DIRECTORY"):
+            return Path(managed)
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "opcua-softsensor")
+    except RuntimeError:  # a service account without a home
+        return None

@@ -25,8 +25,8 @@ def unit_conversions(
     document: dict[str, Any], model: Model, problems: list[Problem]
 ) -> dict[str, Conversion]:
     """For each table with a `unit`, by its dotted key. Like `references`, it reads the raw document."""
-    # In the library model, no unit means a plain number. Elsewhere the user has not said.
-    declared = table(document, "model").get("kind") == "feeding_blending"
+    # In these library models, no unit means a plain number. Elsewhere the user has not said.
+    declared = table(document, "model").get("kind") in ("feeding_blending", "fluid_bed_dryer")
     found = {}
     for key, unit, variable in _stated_units(document, model):
         try:

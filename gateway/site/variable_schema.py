@@ -1,5 +1,6 @@
 """The tables under `[model]` that describe one variable, feeder or blender."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -40,6 +41,9 @@ class ParameterTable(UncertainTable):
 
     value: Number | None = None
     """Its value, or its starting value if it is estimated. Default: the model's."""
+    step: NonNegative | None = None
+    """For one that a sensor reads, such as a [reconciled input](reconciliation.md): the usual size of the
+    steps that it takes by design. They are followed at once, and so are that sensor's outliers."""
 
 
 class StateTable(UncertainTable):
@@ -89,6 +93,17 @@ class AlgebraicTable(Table):
         if (self.equals is None) == (self.zero is None):
             raise ValueError("needs one formula; give either `equals` or `zero`")
         return self
+
+
+class StreamTable(Table):
+    """An inlet. Its flow is the input `q<name>`, and its content the estimated parameter `u<name>`."""
+
+    flow: Positive
+    """Its usual flow."""
+    content: Number
+    """Its usual concentration, or temperature."""
+    bounds: Bounds = (-math.inf, math.inf)
+    """Of its content. Default: none."""
 
 
 class FeederTable(Table):

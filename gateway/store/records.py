@@ -11,7 +11,7 @@ import numpy as np
 from estimators.diagnosis.forecast import Forecast
 from gateway.cycle.quality import Status
 from gateway.cycle.readings import LabResult, LateReading, Snapshot
-from gateway.cycle.result import Output, Result, SensorHealth
+from gateway.cycle.result import FieldOutput, Output, Result, SensorHealth
 from gateway.site.fingerprints import configuration_text, digest, numerics
 from gateway.site.site import Site
 
@@ -65,6 +65,8 @@ def describe(site: Site) -> Configuration:
         "outputs": [output.name for output in site.outputs],
         "upsets": site.upsets,
         "forecasts": list(site.specifications),
+        "lagged": [output.name for output in site.outputs if site.lag],
+        "fields": {field.variable.name: len(field.weights) for field in site.system.model.fields},
         "labs": list(site.config.labs),
         "period": site.config.period,
         "delays": {n: t.delay for group in (site.config.sensors, site.config.labs) for n, t in group.items()},
@@ -94,11 +96,13 @@ def unpack_given(blob: bytes) -> Given:
 
 
 def pack_result(result: Result) -> bytes:
-    outputs, sensors = result.outputs.values(), result.sensors.values()
+    outputs, sensors = [*result.outputs.values(), *result.lagged.values()], result.sensors.values()
     numbers = [number for output in outputs for number in (output.value, output.sigma)]
+    numbers += [number for field in result.fields.values() for number in (*field.values, *field.sigmas)]
     numbers += [sensor.bias for sensor in sensors]
     numbers += [number for forecast in result.forecasts.values() for number in forecast]
     codes = [_STATUSES.index(output.status) for output in outputs]
+    codes += [_STATUSES.index(field.status) for field in result.fields.values()]
     codes += [code for sensor in sensors for code in (sensor.gross_error, _STATUSES.index(sensor.status))]
     divert = -1 if result.divert is None else result.divert
     rest = [result.estimator, result.warning, result.remark, *filter(None, [result.weights])]
@@ -114,10 +118,18 @@ def pack_result(result: Result) -> bytes:
 
 def unpack_result(blob: bytes, names: dict[str, Any]) -> Result:
     heartbeat, overruns, solve_ms, divert = _RESULT.unpack_from(blob)
-    count = 2 * len(names["outputs"]) + len(names["sensors"]) + 3 * len(names["forecasts"])
+    count = 2 * (len(names["outputs"]) + len(names["lagged"]) + sum(names["fields"].values()))
+    count += len(names["sensors"]) + 3 * len(names["forecasts"])
     number = iter(struct.unpack_from(f"<{count}d", blob, _RESULT.size)).__next__
     rest = iter(blob[_RESULT.size + 8 * count :])
-    outputs = {name: Output(number(), number(), _STATUSES[next(rest)]) for name in names["outputs"]}
+    outputs, lagged = (
+        {name: Output(number(), number(), _STATUSES[next(rest)]) for name in names[group]}
+        for group in ("outputs", "lagged")
+    )
+    fields = {
+        name: FieldOutput([number() for _ in range(n)], [number() for _ in range(n)], _STATUSES[next(rest)])
+        for name, n in names["fields"].items()
+    }
     sensors = {n: SensorHealth(bool(next(rest)), number(), _STATUSES[next(rest)]) for n in names["sensors"]}
     forecasts = {name: Forecast(number(), number(), number()) for name in names["forecasts"]}
     upsets = {name: bool(next(rest)) for name in names["upsets"]}
@@ -135,7 +147,9 @@ def unpack_result(blob: bytes, names: dict[str, Any]) -> Result:
         upsets,
         forecasts,
         advice,
-        *weights,
+        weights[0] if weights else {},
+        lagged,
+        fields,
     )
 
 

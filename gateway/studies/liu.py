@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from estimators.collocation.estimator import CollocationEstimator
-from estimators.interface import Estimate
 from gateway.cycle.result import Result
 from gateway.cycle.stepping import Request, answer
 from gateway.example_nmpc.controller import Controller
@@ -156,7 +155,7 @@ def _size_and_time(table: SizeTable, loss: str, overrides: Sequence[str]) -> lis
         chosen = [*overrides, f"estimator.kind={kind}", f"estimator.horizon={table.horizon}"]
         site, scenario = _case(table.site, "single_drift", loss, 0, chosen)
         system, estimator, rows, times = site.system, site.primary()(), Plant(site, scenario).rows(), []
-        start = Estimate(system.usual_state, np.diag(system.initial_variance))
+        start = system.usual_estimate
         for step in range(_TIMED_SAMPLES):
             values = next(rows).values
             readings = np.array([values[sensor.name] for sensor in system.sensors])

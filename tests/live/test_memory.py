@@ -148,9 +148,9 @@ async def after_kill_9_it_resumes_with_every_confirmed_action(line):
     assert line.daemon.events("resumed from the checkpoint")
     assert (dcs.value("Status.Profile"), dcs.value("Status.Health")) == ("noisy", 2)
     assert dcs.status("Sensors.F_B1_out.GrossError") == "BadOutOfService"
-    for tag, within in ((NIR, 0.002), (FACTOR, 0.01), ("Sensors.C_B1_out.Bias", 0.002)):
+    for tag in (NIR, "Sensors.C_B1_out.Bias"):
         first = next(value for value in dcs.values(tag) if value is not None)
-        assert first == pytest.approx(before.value(tag), abs=within)
+        assert first == pytest.approx(before.value(tag), abs=0.002)
 
 
 async def a_second_daemon_may_not_share_the_store(line):

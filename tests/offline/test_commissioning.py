@@ -98,10 +98,10 @@ def test_each_shipped_site_suits_the_schema_and_gives_a_draft_without_warnings(
 def test_init_replaces_nothing_and_leaves_nothing_when_it_fails(tmp_path):
     (tmp_path / "a_model.py").write_text("mine")
     for name, template, overrides, message in [
-        ("a.toml", "dryer", [], "a_model.py: cannot be written"),
-        ("a_model.py", "dryer", [], "exists already"),
+        ("a.toml", "pyomo_dryer", [], "a_model.py: cannot be written"),
+        ("a_model.py", "pyomo_dryer", [], "exists already"),
         ("a.toml", "heater", [], "is not a shipped site"),
-        ("a.toml", "dryer", ["model=3"], "model: must be a table"),
+        ("a.toml", "pyomo_dryer", ["model=3"], "model: must be a table"),
         ("no/a.toml", "heater_board", [], "cannot be written"),
     ]:
         with pytest.raises(BadInput, match=message):

@@ -161,7 +161,9 @@ def test_noise_and_a_switch_are_in_their_tags_units(tank):
     assert description.noise(site).rows["sensor level in b"] == "mean 0.2, sigma 0.1"
 
 
-@pytest.mark.parametrize("path", [FEEDER_BLENDER, ROOT / "site_configs/dryer.toml"], ids=["library", "pyomo"])
+@pytest.mark.parametrize(
+    "path", [FEEDER_BLENDER, ROOT / "site_configs/pyomo_dryer.toml"], ids=["library", "pyomo"]
+)
 def test_a_tag_that_the_model_does_not_know_may_switch_the_noise(path):
     site = load_site(path, ["inputs.grade.node=s=grade", "model.regimes.b.input=grade"])
     inputs = site.system.usual_inputs

@@ -1,13 +1,10 @@
-"""A file of recorded noise: one number a line, or a column of a table."""
+"""Small files of numbers that a site names: one number a line, or a column of a table."""
 
 import csv
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
-from estimators.interface import Array
 from estimators.models.expressions import suggestion
 from gateway.errors import BadInput
 from gateway.site.encodings import decoded
@@ -18,11 +15,12 @@ _SEPARATORS = "\t;,|"
 _HEADING_WITHIN = 20  # lines
 
 
-def noise_samples(path: Path, content: bytes, column: str | None) -> Array:
+def numbered_column(path: Path, content: bytes, column: str | None) -> dict[int, float]:
+    """By line."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise BadInput(f"{path}: is a workbook; save its sheet as CSV")
     lines = decoded(path, content).replace("\N{MINUS SIGN}", "-").split("\n")
-    values, marks = [], set()
+    values, marks = {}, set()
     try:
         for number, cell in _alone(path, lines) if column is None else _column(path, lines, column):
             if cell.lower() in _MISSING:
@@ -33,10 +31,10 @@ def noise_samples(path: Path, content: bytes, column: str | None) -> Array:
             marks |= {".", ","}.intersection(cell)
             if len(marks) > 1:
                 raise BadInput(f"{path}: line {number}: has the other decimal mark; use one throughout")
-            values.append(value)
+            values[number] = value
     except csv.Error as error:
         raise BadInput(f"{path}: is not a table ({error}); save it as CSV") from None
-    return np.array(values)
+    return values
 
 
 def _alone(path: Path, lines: list[str]) -> Iterator[tuple[int, str]]:

@@ -1,0 +1,49 @@
+"""Follows a measured parameter that steps by design, as a reconciled input does, on the very sample."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.interface import Estimate, Mask, Sample
+from estimators.models.system import System
+
+_SURPRISING = 4.0  # standard deviations; noise gets there once in 16,000 readings
+_LARGEST = 5.0  # times the usual step; a reading further off is left to the loss
+
+
+class Steps:
+    """One reading cannot tell a step from an outlier. A `step` says that it is to be taken for a step."""
+
+    def __init__(self, system: System) -> None:
+        self._sensors = len(system.sensors)
+        self._watched = [
+            (index, state.step, [n for n, name in enumerate(system.measured) if name == state.name])
+            for index, state in enumerate(system.states)
+            if state.step
+        ]
+        self._offsets = system.offsets
+
+    def widened(self, sample: Sample, before: Estimate) -> Sample:
+        """With room for a step in each parameter that all of its sensors put far from where it was."""
+        for index, usual, sensors in self._watched if sample.elapsed else ():
+            rows = self._offsets[sensors]
+            rows[:, index] = 1.0
+            changes = sample.readings[sensors] - rows @ sample.drifted(before.mean)
+            spread = ((rows @ before.covariance) * rows).sum(axis=1) + sample.process_variance[index]
+            deviations, present = np.sqrt(np.abs(spread) + sample.sigmas[sensors] ** 2), np.isfinite(changes)
+            sizes = np.abs(changes[present])
+            if (
+                sizes.size
+                and ((sizes > _SURPRISING * deviations[present]) & (sizes < _LARGEST * usual)).all()
+            ):
+                variance = sample.process_variance.copy()
+                variance[index] += max(usual, sizes.max()) ** 2
+                sample = replace(sample, process_variance=variance)
+        return sample
+
+    def unconfirmed(self, sample: Sample) -> Mask:
+        """The sensors on whose word alone a step was taken in this sample."""
+        found = np.zeros(self._sensors, dtype=bool)
+        for index, usual, sensors in self._watched:
+            found[sensors] = sample.process_variance[index] >= usual**2
+        return found

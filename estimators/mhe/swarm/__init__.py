@@ -1,0 +1,1 @@
+"""The solver of Pilario and Muñoz, as a back end of the MHE."""

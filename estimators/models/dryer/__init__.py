@@ -1,0 +1,1 @@
+"""The vibrated fluid bed dryer of Elkhashap and Abel."""
