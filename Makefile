@@ -4,6 +4,9 @@ READY := .venv/.ready
 NODE := tests/live/node_opcua
 SHARE_OUT := --dist loadgroup --numprocesses
 
+# Without it, each of the tests' many processes would compile the project again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-live test-offline lint bench bench-live bench-greedy soak install
 
 demo: $(READY)
@@ -44,7 +47,7 @@ install: $(READY)
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
 $(NODE)/node_modules: $(NODE)/package-lock.json

@@ -33,7 +33,7 @@ class Sample:
     regime: int = 0
     """Which of the site's descriptions of the noise held. Its means and variances are in the fields above."""
     excited: bool = True
-    """Whether the readings of late tell the parameters apart. If not, nothing known of them may be forgotten."""
+    """Whether recent readings tell the parameters apart. If not, nothing about them may be forgotten."""
 
     def drifted(self, states: Array) -> Array:
         return states if self.process_mean is None else states + self.process_mean

@@ -28,8 +28,10 @@ def square_root(covariance: Array) -> Array:
 
 
 def any_root(covariance: Array) -> Array:
-    """The same, but quick unless P is singular."""
+    """The same to 13 digits, and mostly much quicker."""
+    lifted = covariance.copy()
+    lifted.flat[:: len(lifted) + 1] *= 1 + 1e-13
     try:
-        return np.asarray(np.linalg.cholesky(covariance))
+        return np.asarray(np.linalg.cholesky(lifted))
     except np.linalg.LinAlgError:
         return square_root(covariance)

@@ -146,7 +146,7 @@ class Bank:
         possible &= self._parameter_of_change @ (influence[leader, faults.parameters] == 0) == 0
         flows = roster.open.astype(float)
         flows[:, :-1] *= faults.rate / stretch * possible * (sample.elapsed > 0)
-        flows[:, -1] *= np.maximum(1 - flows[:, :-1].sum(axis=1), 0.1)
+        flows[:, -1] *= np.maximum(1 - flows[:, :-1].sum(axis=1), 0.1) * (flows[:, :-1].max(axis=1) < 1)
         flows *= belief.weights[:, None]
 
         source, change, target = roster.links

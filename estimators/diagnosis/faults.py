@@ -4,7 +4,7 @@
 |---------------------------|--------------------------------------------------------------------------|
 | A parameter that may jump | normal; moved, or moved far, after a jump and while it still wanders     |
 | A state that may jump     | normal; moved on every sample, as a hopper being refilled; settling      |
-| A bias that may jump      | normal; moved, or moved far, on the sample of a jump; also at the start  |
+| A bias that may jump      | normal; moved, or moved far, until a jump is certain; also at the start  |
 | A sensor that may drift   | normal; offset by a bias that creeps; drifting, with a bias on a slope   |
 | A sensor that may shift   | normal; offset by a bias that stays; drifting, but far less often        |
 | The start                 | from the usual prior; from an empty line                                 |
@@ -71,7 +71,7 @@ class Chain:
 
 
 def chains(system: System) -> list[Chain]:
-    kinds = [_bias_chain if offset else _parameter_chain for offset in system.offsets.any(axis=0)]
+    kinds = [_bias_chain if column.any() else _parameter_chain for column in system.offsets.T]
     kinds[: len(system.model.states)] = [_state_chain] * len(system.model.states)
     found = [kinds[index](index, state.jump) for index, state in enumerate(system.states) if state.jump]
     biased = [sensor for sensor in system.sensors if sensor.may_drift or sensor.may_shift]
@@ -100,12 +100,15 @@ def _parameter_chain(entry: int, jump: float) -> Chain:
 
 
 def _bias_chain(entry: int, jump: float) -> Chain:
-    """The estimators carry this bias, so once its jump is certain it is normal again, at its new value."""
+    """The estimators carry this bias, so once its jump is certain it is normal again, at its new value.
+
+    All of the mode goes, as a remainder would dilute the next jump.
+    """
     changes = (
         Change(NORMAL, MOVED, _STEP_RATE, jump),
         Change(NORMAL, MOVED_FAR, _STEP_RATE / 10, _WILD * jump),
-        Change(MOVED, NORMAL, 0.5, needs=0.99),
-        Change(MOVED_FAR, NORMAL, 0.5, needs=0.99),
+        Change(MOVED, NORMAL, 1.0, needs=0.99),
+        Change(MOVED_FAR, NORMAL, 1.0, needs=0.99),
     )
     return Chain(entry, (0.0, 0.0, 0.0), changes, Change(NORMAL, MOVED, 0.03, jump))
 

@@ -27,7 +27,7 @@ _EXPLICIT_STEPS_WORTH = 4  # of one implicit step
 
 
 class AlgebraicFilter(ExtendedKalmanFilter):
-    """Choose it for a stiff model with implicit algebraic variables, which it solves for from their last values."""
+    """Choose it for a stiff model with implicit algebraic variables. Each solve begins at the last root."""
 
     def __init__(self, system: System, loss: Loss, *, augmented: bool = True) -> None:
         super().__init__(system, loss, _jacobians(system))
@@ -112,7 +112,7 @@ class AlgebraicFilter(ExtendedKalmanFilter):
 
 
 def _jacobians(system: System) -> ca.Function:
-    """(x, z, u) -> the expected readings; and the transposed Jacobian of the rates, the residuals and those."""
+    """(x, z, u) -> the expected readings; and the transposed Jacobian of the rates, residuals and those."""
     x, z, u = system.equations.sx_in()
     rates, residuals, variables = system.equations(x, z, u)
     expected = system.readings_of(x, variables)

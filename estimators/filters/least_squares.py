@@ -1,7 +1,6 @@
 """Recursive least squares with forgetting, projected onto the constraints (Abonyi 2019)."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from estimators.losses import Loss
 from estimators.models.system import System
 
 _VAGUEST = 10.0  # times a parameter's typical size; readings that are rejected teach nothing
+_SETTLED, _FAINT = 1e-14, 1e-9
 
 
 class RecursiveLeastSquares(ExtendedKalmanFilter):
@@ -73,16 +73,16 @@ class RecursiveLeastSquares(ExtendedKalmanFilter):
 
     def _on_the_equalities(self, estimate: Estimate, inside: Array, sample: Sample) -> Estimate:
         """They are exact readings. Otherwise forgetting would let what they settle grow vague."""
-        if not self._system.equalities.size:
-            return estimate
-        values, rows = (
-            part[self._system.equalities] for part in self._limits.excesses(inside, sample.inputs)
-        )
         mean, covariance = estimate.mean, estimate.covariance
-        # The faint diagonal keeps the gain defined once nothing is left to learn along a row.
-        metric = covariance + np.diag(1e-9 * covariance.diagonal())
-        gain = metric @ rows.T @ np.linalg.pinv(rows @ metric @ rows.T, rcond=1e-13, hermitian=True)
-        kept = np.eye(len(mean)) - gain @ rows
-        covariance = kept @ covariance @ kept.T
-        mean = mean - gain @ (values + rows @ (mean - inside))
-        return replace(estimate, mean=mean, covariance=(covariance + covariance.T) / 2)
+        values, rows = self._limits.excesses(inside, sample.inputs)
+        for index in self._system.equalities.tolist():
+            row, variances = rows[index], covariance.diagonal()
+            excess, cross = values[index] + row @ (mean - inside), covariance @ row
+            if abs(excess) < _SETTLED and abs(row @ cross) <= _SETTLED * (row**2 @ variances):
+                continue
+            cross += _FAINT * variances * row  # keeps the gain sound once only rounding is left to mend
+            if (spread := row @ cross) > 0:
+                kept = np.eye(len(mean)) - np.outer(cross / spread, row)
+                mean, covariance = mean - cross * (excess / spread), kept @ covariance @ kept.T
+                covariance = (covariance + covariance.T) / 2
+        return Estimate(mean, covariance)

@@ -75,8 +75,7 @@ class MovingHorizonEstimator:
             self._solve = Ipopt(system, window, loss, fast, max_iterations, restrictions).solve
             if backend == "fast" and restrictions:
                 self._solve = functools.partial(restrictions.relaxed_first, fast.solve, self._solve)
-        local = loss.redescending and not self._swarm
-        self._starts = Starts(window, linearisation, sweep, fast) if local else None
+        self._starts = Starts(window, linearisation, sweep, fast) if loss.redescending else None
         self.reset(system.usual_estimate)
 
     def reset(self, estimate: Estimate) -> None:
@@ -132,7 +131,7 @@ class MovingHorizonEstimator:
         solution = self._solve()
         if isinstance(solution, Failure):
             return solution
-        if self._starts:
+        if self._starts and not self._swarm:
             solution = self._starts.reconsider(solution, self._solve_again, fresh)
         self._arrival, self._covariance = solution.next_arrival, solution.estimate.covariance
         if self._follower and window.filled[0] >= len(window.states) - 1:  # or the next stage is padding

@@ -118,7 +118,9 @@ def solved(residual: ca.Function, guess: Expression, known: Expression, *, far: 
     z, p = symbols(residual)
     slope = ca.Function("slope", [z, p], [ca.jacobian(residual(z, p), z)])
     allowed = ca.mtimes(ca.fabs(slope(root, known)), 1e-6 * ca.fabs(root) + 1e-9)
-    return root + ca.if_else(ca.mmin(allowed - ca.fabs(residual(root, known))) >= 0, 0, math.nan)
+    # They are counted, since a minimum would pass over a NaN.
+    met = ca.sum1(ca.fabs(residual(root, known)) <= allowed)
+    return root + ca.if_else(met == z.numel(), 0, math.nan)
 
 
 def _runge_kutta(rate: ca.Function) -> ca.Function:

@@ -127,7 +127,7 @@ class Model:
         )
 
     def with_parameters(self, more: Sequence[Variable]) -> "Model":
-        """With more parameters. Each takes the place of the input of its name, or else no equation uses it."""
+        """With more parameters. Each replaces the input of its name, or else no equation uses it."""
         if not more:
             return self
         inputs = tuple(v for v in self.inputs if v.name not in [parameter.name for parameter in more])

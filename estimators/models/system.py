@@ -83,8 +83,8 @@ class System:
         self.expected = self._of_variables("expected", self.readings_of)
         self.observation = with_jacobian("observation", self.expected)
         self.constraints, self.equalities = self._constraints()
-        """(x, u) -> what must not be positive, in units of the states' typical sizes; and the rows that must be
-        zero. The row after each of those is its negative."""
+        """(x, u) -> what must not be positive, in units of the states' typical sizes; and the rows that must
+        be zero. The row after each of those is its negative."""
 
     @property
     def usual_estimate(self) -> Estimate:
@@ -146,7 +146,7 @@ class System:
     def _of_variables(
         self, name: str, formula: Callable[[Expression, Expression], Expression]
     ) -> ca.Function:
-        """(x, u) -> formula(x, every variable). The algebraic variables are only solved for if it needs them."""
+        """(x, u) -> formula(x, every variable). The algebraic ones are solved for only if it needs them."""
         x, z, u = symbols(self.equations)
         value = formula(x, self.equations(x, z, u)[2])
         if z.numel() and ca.depends_on(value, z):

@@ -33,6 +33,9 @@ class Study(enum.StrEnum):
     LIU = "liu"
     FAULTS = "faults"
     THESIS = "thesis"
+    NDDR = "nddr"
+    BLENDING = "blending"
+    DRYER = "dryer"
 
 
 def _print_version(asked: bool) -> None:
@@ -69,7 +72,10 @@ def study(
     out: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="For the tables and plots. Default: study-NAME.")
     ] = None,
-    seeds: Annotated[int, typer.Option(min=1, max=1000, help="Noise seeds to average over.")] = 20,
+    seeds: Annotated[
+        int | None,
+        typer.Option(min=1, max=1000, help="Noise seeds to average over. Default: 20, and 100 for nddr."),
+    ] = None,
     table: Annotated[
         list[str] | None,
         typer.Option(
@@ -84,6 +90,7 @@ def study(
 
     if table and name is not Study.THESIS:
         raise BadInput(f"--table: the {name} study runs only as a whole; leave this out")
+    seeds = seeds or (100 if name is Study.NDDR else 20)
     report = Report(out or Path(f"study-{name}"), seeds, tuple(overrides or []), tuple(table or []))
     importlib.import_module(f"gateway.studies.{name}").study(report)
     print(f"The tables and plots are in {report.folder}", file=sys.stderr)

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 
 from gateway.commissioning import description
 from gateway.errors import BadInput
+from gateway.security.keyring import load_keyring
 from gateway.site.documents import report
 from gateway.site.site import Site, site_from
 
 
 def check_site(site: Site, *, connect: bool, timed: bool) -> None:
-    problems, warnings = list(_profile_faults(site)), []
+    problems, warnings = list(_profile_faults(site)), list(_security_warnings(site))
     for section in _sections(site, timed=timed):
         warnings += section.warnings
         if section.rows:
@@ -40,6 +41,14 @@ def _sections(site: Site, *, timed: bool) -> Iterator[description.Section]:
     yield from description.analyses(site)
     if timed:
         yield description.timing(site)
+
+
+def _security_warnings(site: Site) -> Iterator[str]:
+    """No faults, since the daemon may run elsewhere, or get its secrets from systemd."""
+    try:
+        yield from (f"{text}; renew it" for text in load_keyring(site).expiring())
+    except BadInput as error:
+        yield from (f"`run` would not start here: {line}" for line in str(error).splitlines())
 
 
 def _profile_faults(site: Site) -> Iterator[str]:

@@ -54,7 +54,9 @@ def summary(site: Site) -> Section:
         "Written back": _names(site.writes),
         "May jump": _names(state.name for state in system.states if state.jump and config.faults.enabled),
         "May be off": _names(
-            s.name for s in system.sensors if (s.may_drift or s.may_shift) and config.faults.enabled
+            s.name
+            for s in system.sensors
+            if s.bias or ((s.may_drift or s.may_shift) and config.faults.enabled)
         ),
         "Diverts on": _names(
             f"{name} outside [{low:g}, {high:g}]" for name, (low, high) in site.specifications.items()
@@ -62,6 +64,7 @@ def summary(site: Site) -> Section:
         "Integration": f"{system.integration.method}, {system.integration.substeps} per period",
         "Estimator": primary,
         "Fallback": f"{config.fallback.kind}, {config.fallback.loss} loss",
+        "Store": config.store.path or "none, so there are no checkpoints, history or audit trail",
         "C compiler": " ".join(
             compiler_command() or ["none found; MHE will be interpreted, which is slower"]
         ),
@@ -138,7 +141,9 @@ def analyses(site: Site) -> Iterator[Section]:
     section.rows["Not detectable"] = _names(names[~seen.detectable])
     if (seen.detectable & ~seen.observable).any():
         section.rows["Only detectable"] += " (unobservable, but an error in them dies away)"
-    if not seen.detectable.all():
+    if site.excitation and seen.detectable[: len(site.system.model.states)].all():
+        section.rows["Only while inputs vary"] = section.rows.pop("Not detectable")
+    elif not seen.detectable.all():
         affected = _names(np.array(outputs)[~seen.outputs_detectable])
         section.warnings.append(
             f"{_names(names[~seen.detectable])}: neither observable nor detectable, so an error stays "
@@ -184,11 +189,12 @@ def _faults(site: Site, linear: Linear) -> Section:
         faults = sensor_faults(site.system, linear)
     except ValueError:
         return Section("", warnings=["sensor faults cannot be judged, as the model is too unstable"])
+    biases = {sensor.name: sensor.bias for sensor in site.system.sensors}
     for name, fault in faults.items():
         table = site.config.sensors[name]
         sigma = table.sigma / site.units.get(f"sensors.{name}", Conversion()).gain
         unit = table.unit or site.variable_of("sensors", name).unit
-        step, offset = (_worded(seen, sigma, unit) for seen in (fault.step, fault.offset))
+        step, offset = (_worded(seen, sigma, unit, biases[name]) for seen in (fault.step, fault.offset))
         section.rows[name] = f"step {step}; offset {offset}"
         if table.may_drift and site.config.faults.enabled and math.isinf(fault.offset.least):
             section.warnings.append(
@@ -199,13 +205,13 @@ def _faults(site: Site, linear: Linear) -> Section:
     return section
 
 
-def _worded(seen: Visibility, sigma: float, unit: str) -> str:
+def _worded(seen: Visibility, sigma: float, unit: str, own_bias: str | None) -> str:
     if math.isinf(seen.least):
         return "hidden"
     size = f"{float(f'{seen.least * sigma:.2g}'):g} {unit}".rstrip()
     rivals = [
         *(f"a fault of {name}" for name in seen.like_sensors),
-        *(f"a jump of {n}" for n in seen.like_jumps),
+        *(f"a jump of {name}" for name in seen.like_jumps if name != own_bias),
     ]
     return (
         f"{size}, cannot be told from {' or '.join(rivals)}" if rivals else f"{size}, unlike any other fault"

@@ -18,6 +18,7 @@ from gateway.site.site import shipped_sites, site_from
 
 SCHEMA_FILE = "site.schema.json"
 
+_COMPANIONS = {"file": "model.py", "maps": "maps.csv"}  # the files that a model names
 _HEADING = re.compile(r"\[([\w.]+)\]")
 _KEY = re.compile(r"(\w+) = ")
 _NEXT_STEPS = """\
@@ -46,13 +47,17 @@ def write_draft(path: Path, template: str, overrides: list[str]) -> list[Path]:
     wanted = read_document(shipped, [*ours, *overrides])
 
     files = {}
-    if (source := original["model"].get("file")) and _model_file(wanted) == source:
-        wanted["model"]["file"] = str((shipped.parent / source).resolve())
-        site_from(path, wanted)
-        wanted["model"]["file"] = f"{stem}_model.py"
-        files[path.with_name(f"{stem}_model.py")] = read_text(shipped.parent / source)
-    else:
-        site_from(path, wanted)
+    copied = [
+        key
+        for key in _COMPANIONS
+        if (source := _in_model(original, key)) and _in_model(wanted, key) == source
+    ]
+    for key in copied:
+        wanted["model"][key] = str((shipped.parent / original["model"][key]).resolve())
+    site_from(path, wanted)
+    for key in copied:
+        wanted["model"][key] = f"{stem}_{_COMPANIONS[key]}"
+        files[path.with_name(wanted["model"][key])] = read_text(shipped.parent / original["model"][key])
     if not os.path.lexists(path.with_name(SCHEMA_FILE)):
         files[path.with_name(SCHEMA_FILE)] = schema_text()
 
@@ -64,8 +69,8 @@ def write_draft(path: Path, template: str, overrides: list[str]) -> list[Path]:
     return list(files)
 
 
-def _model_file(document: dict[str, Any]) -> object:
-    return document["model"].get("file") if isinstance(document["model"], dict) else None
+def _in_model(document: dict[str, Any], key: str) -> object:
+    return document["model"].get(key) if isinstance(document["model"], dict) else None
 
 
 def _update(table: Any, old: dict[str, Any], new: dict[str, Any]) -> None:

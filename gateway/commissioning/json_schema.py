@@ -8,7 +8,7 @@ from pydantic.json_schema import GenerateJsonSchema
 from pydantic_core import core_schema
 
 from gateway.site import values
-from gateway.site.model_schema import Shorthand
+from gateway.site.common_schema import Shorthand
 from gateway.site.schema import SiteTable
 
 Schema = dict[str, Any]

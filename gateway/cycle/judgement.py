@@ -107,9 +107,11 @@ class Judgement:
         for sensor in snapshot.out_of_service:
             statuses[sensor] = Status.OUT_OF_SERVICE
         flagged = self.flagged
-        # What an estimated bias leaves of the residual is only noise, unless it is flagged.
+        # What an estimated bias leaves of the residual is only noise, unless it is left unfitted.
         left = np.where(
-            flagged | ~self._unknown_bias, [monitor.bias for monitor in self._monitors.values()], 0.0
+            (flagged & ~self._fitted) | ~self._unknown_bias,
+            [monitor.bias for monitor in self._monitors.values()],
+            0.0,
         )
         faults, biases = flagged | snapshot.faulty | self._biased, left + corrections + self._biases
         return dict(

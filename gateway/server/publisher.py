@@ -80,7 +80,8 @@ class Publisher:
             if tag.name not in self._tags:
                 await self._create(tag)
             if tag.length and tag != self._tags.get(tag.name):
-                await self._nodes[tag.name].write_array_dimensions([tag.length])
+                dimensions = ua.DataValue(ua.Variant([tag.length], _Type.UInt32))
+                await self._nodes[tag.name].write_attribute(ua.AttributeIds.ArrayDimensions, dimensions)
             if tag.span and tag != self._tags.get(tag.name):
                 await self._describe(tag, tag.span)
             self._tags[tag.name] = tag

@@ -35,8 +35,8 @@ class CommonTable(Table):
     substeps: Annotated[int, Field(ge=1, le=100)] | None = None
     """Integration steps per period. Default: chosen."""
     starts_steady: bool = False
-    """The plant is [at rest](reconciliation.md#a-steady-start) when the estimate starts. A state's `sigma` then
-    says how far from rest it may be."""
+    """The plant is [at rest](reconciliation.md#a-steady-start) when the estimate starts. A state's `sigma`
+    then says how far from rest it may be."""
     units: Annotated[dict[Name, Text], Field(max_length=1000)] = {}
     """The unit in which the equations have an input, or any other variable that has none yet, such as
     `{ Q1 = "%" }`."""
@@ -44,7 +44,7 @@ class CommonTable(Table):
         dict[Name, Annotated[ParameterTable, BeforeValidator(Shorthand("value"))]], Field(max_length=1000)
     ] = {}
     constraints: Annotated[dict[Name, Annotated[str, Field(max_length=4000)]], Field(max_length=100)] = {}
-    """[Inequalities and equalities](models.md#constraints) that every estimate meets, such as `{ total = "a + b <= 1" }`."""
+    """[Formulas](models.md#constraints) that every estimate meets, such as `{ total = "a + b <= 1" }`."""
     # These two are left out of a dump, since an estimate means the same under other noise.
     disturbances: Annotated[dict[Name, NoiseTable], Field(max_length=300, exclude=True)] = {}
     regimes: Annotated[dict[Name, RegimeTable], Field(max_length=16, exclude=True)] = {}

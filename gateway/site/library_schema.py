@@ -2,7 +2,7 @@
 
 import hashlib
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
@@ -14,6 +14,9 @@ from gateway.site.common_schema import CommonTable
 from gateway.site.documents import read_bytes
 from gateway.site.values import FilePath, Name, NonNegative, Positive
 from gateway.site.variable_schema import BlenderTable, FeederTable, StateTable, StreamTable
+
+if TYPE_CHECKING:
+    from estimators.models.dryer.model import Bed
 
 _MOST_CELLS_UNREDUCED = 250
 
@@ -89,9 +92,15 @@ class DryerTable(CommonTable):
     """As for any model, but on by default."""
     states: dict[Name, StateTable] = {}
 
+    @property
+    def bed(self) -> "Bed":
+        from estimators.models.dryer.model import Bed
+
+        return Bed(self.length, self.width, self.cells, self.points, self.moisture_sigma, self.moisture_noise)
+
     def load(self, folder: Path, inputs: list[str], cache: Path | None) -> tuple[Model, str]:
         """The model, and the SHA-256 of its table."""
-        from estimators.models.dryer.model import Bed, fluid_bed_dryer
+        from estimators.models.dryer.model import fluid_bed_dryer
         from gateway.site.dryer_table import maps_in, reduced_bases
 
         if not self.order and self.cells > _MOST_CELLS_UNREDUCED:
@@ -104,6 +113,5 @@ class DryerTable(CommonTable):
         except BadInput as error:
             raise ModelError([("maps", str(error))]) from None
         bases = reduced_bases(self.cells, self.order, maps, self.length, cache) if self.order else None
-        bed = Bed(self.length, self.width, self.cells, self.points, self.moisture_sigma, self.moisture_noise)
-        model = self._with_switches(fluid_bed_dryer(bed, maps, bases), inputs)
+        model = self._with_switches(fluid_bed_dryer(self.bed, maps, bases), inputs)
         return self._with_units(*self._adjusted(model, self.states)), hashlib.sha256(content).hexdigest()

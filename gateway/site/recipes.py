@@ -20,7 +20,7 @@ Recipe = Callable[[], Estimator]
 
 HORIZON_KINDS = ("mhe", "emhe", "rmhe")
 _MOST_NUMBERS = 10_000_000  # in one array; 80 MB
-_FEWEST_PARTICLES = 20
+_MOST_SWARMED = 320  # states in a window
 
 
 def recipe(table: EstimatorTable, system: System, noise: "Noise | None", compiler: Compiler | None) -> Recipe:
@@ -53,10 +53,14 @@ def unsuitable(table: EstimatorTable, system: System, noise: "Noise | None") -> 
     if table.kind in HORIZON_KINDS and table.lag > table.horizon:
         yield "estimator.lag", "reaches beyond the window; lower it, or raise `horizon`"
     if table.kind in HORIZON_KINDS and table.backend == "swarm":
-        most = _MOST_NUMBERS // (6 * (size * (table.horizon + 1)) ** 2)  # each has a matrix of gradients
-        if table.particles > most:
-            remedy = f"use {most:,} or fewer, or " if most >= _FEWEST_PARTICLES else ""
-            yield "estimator.particles", f"are too many for so large a window; {remedy}shorten `horizon`"
+        if (unknowns := size * (table.horizon + 1)) > _MOST_SWARMED:
+            remedy = "shorten `horizon`, or use the fast one"
+            yield (
+                "estimator.backend",
+                f"a swarm takes {_MOST_SWARMED} states in all, not {unknowns}; {remedy}",
+            )
+        elif table.particles > (most := _MOST_NUMBERS // (10 * unknowns)):
+            yield "estimator.particles", f"are too many; use {most:,} or fewer, or shorten `horizon`"
     if table.kind in ("gsf", "agsf"):
         from estimators.filters.gaussian_sum import MOST_KEPT
 

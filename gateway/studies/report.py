@@ -59,3 +59,10 @@ class Report:
         except OSError as error:
             message = f"{self.folder}: cannot be written ({reason(error)}); give --out another folder"
             raise BadInput(message) from None
+
+
+def target(what: str, figures: Sequence[float], limit: float, *, at_least: bool = False) -> list[str]:
+    """A row of a table of targets."""
+    met = all(figure >= limit if at_least else figure <= limit for figure in figures)
+    measured = ", ".join(f"{figure:.4g}" for figure in figures)
+    return [f"{what}: at {'least' if at_least else 'most'} {limit:g}", measured, "yes" if met else "NO"]

@@ -8,7 +8,7 @@ import signal
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from rich.console import Console
@@ -24,6 +24,7 @@ from gateway.site.site import Site, load_site, shipped_sites
 
 _Key = TypeVar("_Key", bound=Hashable)
 _Outcome = TypeVar("_Outcome")
+_JOBS: list[Callable[[], Any]] = []
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,14 @@ def shipped_site(name: str, *overrides: str) -> Site:
     return load_site(Path(shipped_sites()[name]), overrides)
 
 
-def run_of(site: Site, scenario: Scenario, react: Callable[[Plant, Result], None] | None = None) -> Run:
+def run_of(
+    site: Site,
+    scenario: Scenario,
+    react: Callable[[Plant, Result], None] | None = None,
+    plant_site: Site | None = None,
+) -> Run:
     """The estimator is given the rows' inputs and readings only. `react` may steer the plant."""
-    plant, results = Plant(site, scenario), []
+    plant, results = Plant(plant_site or site, scenario), []
     rows, kept = itertools.tee(itertools.takewhile(lambda row: row.time < scenario.duration, plant.rows()))
     for _, result in replay(site, rows):
         results.append(result)
@@ -58,21 +64,23 @@ def run_of(site: Site, scenario: Scenario, react: Callable[[Plant, Result], None
 
 
 def in_parallel(label: str, jobs: Mapping[_Key, Callable[[], _Outcome]]) -> dict[_Key, _Outcome]:
-    """Each job's outcome, from a process per core. Jobs must pickle."""
+    """Each job's outcome, from a process per core. Only the outcomes must pickle."""
     console = Console(stderr=True)
     cores = min(len(os.sched_getaffinity(0)), len(jobs))
-    with multiprocessing.get_context("fork").Pool(cores, _leave_interrupts_to_the_parent) as pool:
-        outcomes: Iterator[_Outcome] = pool.imap(_call, jobs.values())
+    with multiprocessing.get_context("fork").Pool(cores, _prepare, [list(jobs.values())]) as pool:
+        outcomes: Iterator[_Outcome] = pool.imap(_call, range(len(jobs)))
         shown: Iterable[_Outcome] = track(
             outcomes, label, len(jobs), console=console, transient=True, disable=not console.is_terminal
         )
         return dict(zip(jobs, shown, strict=True))
 
 
-def _leave_interrupts_to_the_parent() -> None:
+def _prepare(jobs: list[Callable[[], Any]]) -> None:
+    """In a forked process, which leaves interrupts to its parent."""
+    _JOBS[:] = jobs
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # an exception from the parent's handler is lost in CasADi
 
 
-def _call(job: Callable[[], _Outcome]) -> _Outcome:
-    return job()
+def _call(number: int) -> Any:
+    return _JOBS[number]()

@@ -1,7 +1,8 @@
 """What the estimators of the thesis are meant to reach, and whether a run of the study did."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
+from gateway.studies.report import target
 from gateway.studies.thesis_cases import AGS, CONSTRAINED, EMHE, FAILING, HIDDEN, MHE, PARTS, STANDARD
 from gateway.studies.thesis_trials import Score
 
@@ -12,18 +13,18 @@ def targets(found: Mapping[str, Mapping[str, Score]]) -> Iterator[list[str]]:
     """A row for each target whose trial was run."""
     if scores := found.get("linear"):
         for name, most in (("x1", 0.35), ("x2", 0.04)):
-            yield _row(
+            yield target(
                 f"Linear example: AGS-EKF's error in {name}", [scores[AGS.label].mean_square(name)], most
             )
     for trial in (name for name in ("gas 5", "otto 5", "styrene") if name in found):
         cost = found[trial][CONSTRAINED.label].cost(found[trial][STANDARD.label])
-        yield _row(f"Constrained AGS-EKF's cost in EKF steps ({_PLANTS[trial]})", [cost], 3)
+        yield target(f"Constrained AGS-EKF's cost in EKF steps ({_PLANTS[trial]})", [cost], 3)
     for trial in (name for name in ("noisy sensors", "separator") if name in found):
         costs = [s.cost(found[trial][MHE.label]) for label, s in found[trial].items() if "RMHE" in label]
-        yield _row(f"RMHE's cost in MHE steps, in its dearest form ({_PLANTS[trial]})", [max(costs)], 1.5)
+        yield target(f"RMHE's cost in MHE steps, in its dearest form ({_PLANTS[trial]})", [max(costs)], 1.5)
     if scores := found.get("gas 7"):
         gains = [scores[MHE.label].mean_square(n) / scores[EMHE.label].mean_square(n) for n in ("pA", "pB")]
-        yield _row("Gas-phase reactor: MHE's error over EMHE's, in pA and pB", gains, 10, at_least=True)
+        yield target("Gas-phase reactor: MHE's error over EMHE's, in pA and pB", gains, 10, at_least=True)
     if scores := found.get("noisy sensors"):
 
         def ratios(during: slice) -> list[float]:
@@ -34,10 +35,10 @@ def targets(found: Mapping[str, Mapping[str, Score]]) -> Iterator[list[str]]:
 
         what = "in xw, xb and xr"
         gains = [1 / ratio for ratio in ratios(FAILING)]
-        yield _row(f"Sensor failure: MHE's error over RMHE's, {what}", gains, 3, at_least=True)
+        yield target(f"Sensor failure: MHE's error over RMHE's, {what}", gains, 3, at_least=True)
         for part, during in PARTS.items():
             if during != FAILING:
-                yield _row(f"Part {part}: RMHE's error over MHE's, {what}", ratios(during), 1.2)
+                yield target(f"Part {part}: RMHE's error over MHE's, {what}", ratios(during), 1.2)
 
 
 _PLANTS = {
@@ -47,9 +48,3 @@ _PLANTS = {
     "noisy sensors": "wastewater",
     "separator": "separator",
 }
-
-
-def _row(what: str, figures: Sequence[float], limit: float, *, at_least: bool = False) -> list[str]:
-    met = all(figure >= limit if at_least else figure <= limit for figure in figures)
-    measured = ", ".join(f"{figure:.3g}" for figure in figures)
-    return [f"{what}: at {'least' if at_least else 'most'} {limit:g}", measured, "yes" if met else "NO"]

@@ -8,6 +8,7 @@ import pytest
 
 from estimators.collocation.estimator import CollocationEstimator
 from estimators.interface import Failure
+from estimators.models.system import Sensor, System
 from gateway.cycle.stepping import Request, answer
 from gateway.site.recipes import HORIZON_KINDS, recipe
 from gateway.site.schema import EstimatorTable
@@ -32,6 +33,10 @@ SETTINGS = {
     "particle": {"kind": "particle"},
     "mhe-arrival-constrained": {"arrival": "constrained_ags_ekf"},
     "mhe-arrival-particle": {"arrival": "particle"},
+    "mhe-swarm": {"backend": "swarm", "horizon": 1, "swarm_iterations": 5},
+    "rls": {"kind": "rls"},
+    "dae_ekf-1": {"kind": "dae_ekf", "variant": 1},
+    "dae_ekf-2": {"kind": "dae_ekf"},
     "rmhe-sensors": {"kind": "rmhe"},
     "rmhe-process": {"kind": "rmhe", "adapt": "process"},
     "rmhe-printed": {"kind": "rmhe", "as_printed": True},
@@ -47,6 +52,8 @@ PRINTED_FAILS = {
     "test_a_late_reading_gives_what_an_on_time_one_would[tank-rmhe-printed]",
     "test_estimates_keep_to_their_bounds[rmhe-printed]",
     "test_estimates_keep_to_the_constraints[rmhe-printed]",
+    "test_an_equality_holds[rmhe-printed]",
+    "test_a_bias_is_found_as_an_unknown[rmhe-printed]",
 }
 
 
@@ -54,22 +61,29 @@ PRINTED_FAILS = {
 def setting(request):
     if request.node.name in PRINTED_FAILS:
         request.applymarker(pytest.mark.xfail(reason="as printed, it hardly heeds its sensors", strict=True))
+    if request.param == "mhe-swarm" and request.node.callspec.params.get("system") in ("line", "tank"):
+        pytest.skip("a swarm takes minutes on these")
     return request.param
 
 
 @pytest.fixture
 def make(setting, request):
-    table = EstimatorTable(horizon=4, **SETTINGS[setting])
+    table = EstimatorTable(**{"horizon": 4} | SETTINGS[setting])
     compiled = table.kind in HORIZON_KINDS and table.compile and table.backend == "fast"
     compiler = request.getfixturevalue("compiler") if compiled else None
 
     def made(system, noise=None):
-        fewest = table.model_copy(
-            update={"particles": max(5 * len(system.states), 10) if noise is None else 200}
-        )
+        needed = 60 if table.backend == "swarm" else 200 if noise else max(5 * len(system.states), 10)
+        fewest = table.model_copy(update={"particles": needed})
         return recipe(fewest, system, noise, compiler)()
 
     return made
+
+
+@pytest.fixture
+def close(setting):
+    """In standard deviations. A swarm only comes near the minimum."""
+    return 0.7 if setting == "mhe-swarm" else 0.01
 
 
 @pytest.fixture(scope="module", params=["oscillator", "line", "tank", "stiff"])
@@ -94,19 +108,19 @@ def test_the_covariance_describes_the_error(make, system):
 
 
 @pytest.mark.parametrize("wild", [np.inf, 1e3, -1e300])
-def test_a_wild_reading_counts_as_an_absent_one(make, system, wild):
+def test_a_wild_reading_counts_as_an_absent_one(make, system, close, wild):
     _, samples = run_of(system, 20)
     absent = estimates(system, make(system), with_reading(samples, 12, np.nan))
     spoilt = estimates(system, make(system), with_reading(samples, 12, wild))
-    assert np.abs((means(spoilt) - means(absent)) / deviations(absent)).max() < 0.01
+    assert np.abs((means(spoilt) - means(absent)) / deviations(absent)).max() < close
 
 
-def test_without_readings_it_follows_the_model(make, system):
+def test_without_readings_it_follows_the_model(make, system, close):
     _, samples = run_of(system, 20)
     samples[10:] = [replace(s, readings=np.full_like(s.readings, np.nan)) for s in samples[10:]]
     outcomes = estimates(system, make(system), samples)
     predicted = system.advance(outcomes[-2].mean, samples[-1].mean_inputs, 1.0).full().ravel()
-    assert np.abs((outcomes[-1].mean - predicted) / deviations(outcomes)[-1]).max() < 0.01
+    assert np.abs((outcomes[-1].mean - predicted) / deviations(outcomes)[-1]).max() < close
     assert np.trace(outcomes[-1].covariance) > np.trace(outcomes[9].covariance)
 
 
@@ -120,13 +134,13 @@ def test_a_restored_estimator_goes_on_identically(make, system):
     assert np.array_equal(means([twin.step(sample) for sample in samples[8:]]), means(expected))
 
 
-def test_a_late_reading_gives_what_an_on_time_one_would(make, system):
+def test_a_late_reading_gives_what_an_on_time_one_would(make, system, close):
     _, samples = run_of(system, 16)
     on_time = estimates(system, make(system), samples)
     estimator = make(system)
     before = estimates(system, estimator, with_reading(samples, 12, np.nan)[:15])
     late = answer(estimator, Request(samples[12:], before[11], in_step=True)).outcome
-    allowed = 1.0 if isinstance(estimator, CollocationEstimator) else 0.01  # its window starts again
+    allowed = 1.0 if isinstance(estimator, CollocationEstimator) else close  # its window starts again
     assert np.abs((late.mean - on_time[-1].mean) / deviations(on_time)[-1]).max() < allowed
 
 
@@ -204,3 +218,19 @@ def test_an_algebraic_equation_without_a_root_is_a_failure(make, capfd):
     for impossible in (-1.0, -3.3):
         assert isinstance(estimator.step(system.sample(np.array([impossible]), np.array([1.0]))), Failure)
     assert capfd.readouterr() == ("", "")
+
+
+def test_an_equality_holds(make, setting):
+    if setting == "pyomo":
+        pytest.skip("the site file refuses it")
+    pair = plants.pair("a + b == 0.8")
+    found = means(estimates(pair, make(pair), samples_of(pair, [[0.7, 0.3]] * 20)))
+    assert found.sum(axis=1) == pytest.approx(0.8, abs=1e-6)
+    assert found[-1] == pytest.approx([0.6, 0.2], abs=0.1)
+
+
+def test_a_bias_is_found_as_an_unknown(make):
+    model = plants.constant(0.1, value=1.0).model.with_parameters([state("bias", sigma=1.0)])
+    system = System(model, [Sensor("sound", "x", 0.1), Sensor("off", "x", 0.1, bias="bias")], 1.0)
+    found = means(estimates(system, make(system), samples_of(system, [[1.2, 1.7]] * 20)))
+    assert found[-1] == pytest.approx([1.2, 0.5], abs=0.02)

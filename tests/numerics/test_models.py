@@ -108,3 +108,9 @@ def test_a_state_starts_from_a_first_reading_or_waits_for_one():
     assert plants.constant(1.0, value=3.0, start_from="x").prior(np.zeros(0), np.array([np.nan])).mean == [
         3.0
     ]
+
+
+def test_an_implicit_step_through_an_undefined_rate_is_not_finite():
+    rates = [(plants.state("x", 1.0), "sqrt(u) - x"), (plants.state("y", 1.0), "0")]
+    system = plants.typed(rates, {"x": 0.1}, inputs=["u"], method="radau")
+    assert np.isnan(system.advance([1.0, 1.0], -1.0, 1.0).full()).all()

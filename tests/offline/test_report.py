@@ -59,7 +59,7 @@ def test_the_report_compares_estimators_and_leaves_the_result_alone(data, tmp_pa
         (["--out", "a", "--compare", "ekf"], "add --report"),
         (["--out", "a", "--report", "a"], "its own name"),
         (["--report", "no/such.html"], "give --report another path"),
-        (["--report", "a", "--compare", "ukf"], "--compare ukf: .*estimator.kind"),
+        (["--report", "a", "--compare", "luenberger"], "--compare luenberger: .*estimator.kind"),
         (["--out", "a", "--column", "T1"], "VARIABLE=COLUMN"),
         (["--out", "a", "--column", "T11=x"], "did you mean 'T1'"),
         (["--out", "a", "--timezone", "Mars"], "is not a time zone"),

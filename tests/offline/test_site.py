@@ -51,10 +51,10 @@ def faults(path, *overrides):
         ("outputs.F_B1_out.write=s=omega_F1", "outputs.F_B1_out.write: is the same node as inputs.omega_F1"),
         (
             "server.endpoint=opc.tcp://0.0.0.0:4840",
-            "server.endpoint: has no security, so it may listen on loopback",
+            "server.endpoint: is beyond loopback without security",
         ),
-        ("server.endpoint=opc.tcp://[::]:4840", "server.endpoint: has no security"),
-        ("server.endpoint=opc.tcp://127.0.0.1.example:4840", "server.endpoint: has no security"),
+        ("server.endpoint=opc.tcp://[::]:4840", "server.endpoint: is beyond loopback"),
+        ("server.endpoint=opc.tcp://127.0.0.1.example:4840", "server.endpoint: is beyond loopback"),
         ("server.endpoint=opc.tcp://127.0.0.1:99999", "server.endpoint: is not an endpoint"),
         ("server.endpoint=opc.tcp://localhost:4841", "sources.plc.endpoint: is also `server.endpoint`"),
         ("sources.plc.security=encrypt", "sources.plc.security: must be 'none'"),

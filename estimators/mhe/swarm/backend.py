@@ -1,7 +1,7 @@
 """The window's problem on Legendre collocation (section 4.4), and the transfer of elites (section 4.5).
 
-A particle holds each stage's disturbance in standard deviations, and then the scaled states at the two Legendre
-points of each period. The states at the samples follow from those.
+A particle holds each stage's disturbance in standard deviations, and then the scaled states at the two
+Legendre points of each period. The states at the samples follow from those.
 """
 
 from collections.abc import Mapping
@@ -61,7 +61,9 @@ class _Batched:
 
 
 class Swarm:
-    """The minimum owes nothing to the fast path, which only supplies the covariance and arrival cost there."""
+    """The fast path supplies the covariance and the arrival cost at its minimum. It also supplies one start
+    if a new reading is far off but plausible, since a redescending loss gives a swarm no slope towards that.
+    """
 
     def __init__(
         self,
@@ -127,14 +129,18 @@ class Swarm:
         self._elites = whole(elites[np.isfinite(scores[:, 1])])
         self._trajectories = self._states(self._elites).reshape(-1, *window.states.shape)
         window.states[:] = np.clip(self._trajectories[0], self._system.lower, self._system.upper)
+        window.adjoints.fill(0.0)
         return self._fast.conclude()
 
     def _start(self, root: Array, random: np.random.Generator) -> Array:
-        """The elites, moved on by a stage, and new particles at all distances around the best of them."""
+        """The elites, moved on by a stage; the window's own guess; and new particles, near them and far."""
         window, scale, count = self._window, self._system.scale, self._count
         size, width = window.states.size, len(scale)
-        known = np.r_[
-            np.zeros(size), np.repeat((window.states / scale)[:-1, :count], POINTS, axis=0).ravel()
+        disturbances = np.vstack(
+            [window.adjoints[0] @ root, (np.sqrt(window.process_variance) * window.adjoints)[1:]]
+        )
+        own = np.r_[
+            disturbances.ravel(), np.repeat((window.states / scale)[1:, :count], POINTS, axis=0).ravel()
         ][None]
         if len(self._elites):
             apart = (self._trajectories[:, 1] - window.arrival_mean) / scale
@@ -148,10 +154,11 @@ class Swarm:
                     np.tile((self._trajectories[:, -1] / scale)[:, :count], POINTS),
                 ]
             )
-        new = np.tile(known[0], (self._settings.particles - len(known), 1))
+            own = np.vstack([known[0], own, known[1:]])
+        new = np.resize(own[:2], (self._settings.particles - len(own), own.shape[1]))
         reach = np.geomspace(_NEAREST, _FURTHEST, len(new))[:, None]
         new[:, :size] += reach * random.uniform(-1.0, 1.0, (len(new), size))
-        return np.vstack([known, new])
+        return np.vstack([own, new])
 
     def _functions(self, loss: Loss) -> list[ca.Function]:
         """Of a particle and the data: its cost and constraints; their gradients; and its states."""

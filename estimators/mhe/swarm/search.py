@@ -10,10 +10,12 @@ from estimators.interface import Array
 
 FEASIBLE_WITHIN = 1e-7
 _MOST_REPAIRS = 5
+_REPAIRED_AT_ONCE = 32  # each has a matrix of gradients
 _PULL = 2.0  # towards a particle's own best, and towards the swarm's
 _FIRST_INERTIA, _LAST_INERTIA = 0.9, 0.4
 _TRIALS = np.array([1.0, 2.0, 0.5, -0.5])  # reflection, expansion, and contraction outside and inside
 _SHRINKAGE = 0.5
+_RIDGE = 1e-11  # keeps gradients that are absent, or the same twice, from making it singular
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,7 @@ class Problem:
 class Search:
     def __init__(self, problem: Problem, points: Array, random: np.random.Generator) -> None:
         self._problem, self._random = problem, random
-        self._weights = random.uniform(size=problem.evaluate(points[:1])[1].shape[1])
-        self._weights /= self._weights.sum() or 1.0
+        self._weights = random.dirichlet(np.ones(problem.evaluate(points[:1])[1].shape[1]))
         self.elites = min(points.shape[1] + 1, len(points) // 2)
         self._points, self._scores = self._judged(points)
         self._velocities = (self._points[random.permutation(len(points))] - self._points) / 2
@@ -82,7 +83,7 @@ class Search:
         self._bests[better], self._best_scores[better] = self._points[better], self._scores[better]
 
     def _judged(self, given: Array) -> tuple[Array, Array]:
-        """The points, repaired by the pseudo-inverse of the violated constraints' gradients; and their scores."""
+        """The points, repaired by the pseudo-inverse of the broken constraints' gradients; and scores."""
         problem, points = self._problem, given.copy()
         scores, open_ = np.zeros((len(points), 2)), np.arange(len(points))
         for repairs in range(_MOST_REPAIRS + 1):
@@ -93,10 +94,13 @@ class Search:
             fitness = np.where(sizes <= FEASIBLE_WITHIN, 0.0, sizes) @ self._weights
             hopeless = ~(np.isfinite(costs) & (fitness < 1e30))
             scores[open_] = np.where(hopeless[:, None], np.inf, np.c_[fitness, costs])
-            open_, violations = (part[(fitness > 0) & ~hopeless] for part in (open_, violations))
+            broken = (fitness > 0) & ~hopeless
+            open_, violations = open_[broken], violations[broken]
             if not open_.size or repairs == _MOST_REPAIRS:
                 break
-            points[open_] -= self._repairs(problem.gradients(points[open_]), violations)
+            for start in range(0, len(open_), _REPAIRED_AT_ONCE):
+                part = slice(start, start + _REPAIRED_AT_ONCE)
+                points[open_[part]] -= self._repairs(problem.gradients(points[open_[part]]), violations[part])
         return points, scores
 
     def _repairs(self, gradients: Array, violations: Array) -> Array:
@@ -104,10 +108,11 @@ class Search:
         active[:, : self._problem.equalities] = True
         rows = active.any(axis=0)
         gradients = np.nan_to_num(gradients[:, rows] * active[:, rows, None], posinf=0.0, neginf=0.0)
-        squares = gradients @ gradients.mT
-        diagonal = np.einsum("pii->pi", squares)
-        diagonal += 1e-12 * diagonal + (diagonal == 0)
-        return np.asarray((np.linalg.solve(squares, violations[:, rows, None]).mT @ gradients)[:, 0])
+        sizes = np.abs(gradients).max(axis=2, keepdims=True)
+        sizes[sizes < 1e-100] = np.inf
+        gradients /= sizes
+        squares = gradients @ gradients.mT + _RIDGE * np.eye(gradients.shape[1])
+        return np.asarray((np.linalg.solve(squares, violations[:, rows, None] / sizes).mT @ gradients)[:, 0])
 
 
 def _ranked(scores: Array) -> NDArray[np.intp]:

@@ -3,8 +3,8 @@
     dc/dt = (h₁ Q₁ + h₂ Q₂ + h₃ Q₃ - h₄ I) c + h₁ b c_in
 
 Lengths are in bed lengths, so h is the velocity, the dispersion, the drying rate and the hold-up's relative
-growth, all per second. The paper takes -I as the linear part. Here that is the bed at its usual point, and the
-bilinear terms are departures from it, so that the norm weighs what the bed really does.
+growth, all per second. The paper takes -I as the linear part. Here that is the bed at its usual point, and
+the bilinear terms are departures from it, so that the norm weighs what the bed really does.
 """
 
 from dataclasses import dataclass
@@ -50,11 +50,11 @@ def on_a_grid(cells: int) -> Bilinear:
 
 
 def h2_bases(cells: int, order: int, peclet: float) -> Array:
-    """The trial basis, and the transposed test basis, that keep the H2 error of the whole profile small.
+    """The trial basis, and the transposed test basis, that keep the H2 error of the profile small.
 
     They are the fixed point of two generalised Sylvester equations (Benner and Breiten 2012). Each bilinear
-    term gets a tenth of the strength at which the norm would cease to exist. The inlet is weighted by a lag of
-    one residence time: the plain norm spends the order on impulses, and misses a steady outlet by 40 %.
+    term gets a tenth of the strength at which the norm would cease to exist. The inlet is weighted by a lag
+    of one residence time: the plain norm spends the order on impulses, and misses a steady outlet by 40 %.
     """
     full = on_a_grid(cells)
     linear = full.matrix(peclet, USUAL_DRYING)
@@ -77,7 +77,7 @@ def h2_bases(cells: int, order: int, peclet: float) -> Array:
 
 
 def steady_error(full: Bilinear, bases: Array, peclet: float) -> float:
-    """The largest in the profile, as a share of the inlet, for light to heavy drying. Infinite if unstable."""
+    """The largest in the profile over the inlet, for light to heavy drying. Infinite if unstable."""
     reduced, errors = full.projected(bases[0], bases[1].T), []
     for drying in USUAL_DRYING * np.array([0.5, 1.0, 2.0]):
         matrix = reduced.matrix(peclet, drying)

@@ -1,4 +1,4 @@
-"""Gaussian-process maps from the air flow and the vibration to the bed's transport coefficients (equation 5)."""
+"""Gaussian-process maps from the air flow and the vibration to the bed's coefficients (equation 5)."""
 
 from dataclasses import dataclass
 

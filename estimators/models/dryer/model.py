@@ -3,9 +3,9 @@
     ∂c/∂t = -v ∂c/∂z + D ∂²c/∂z² - (exp(-z/L) k ṁ_air ΔY + dm/dt) c / m
     dm/dt = ṁ_solid - ζ (m/L) √(2 g h)
 
-Ergun's relation gives the porosity, and so the bed's height h. Adiabatic saturation gives the temperature at which
-the air leaves, and so the water ΔY that it can take up. The paper only names these two and the profile exp(-z/L),
-so their forms are assumed.
+Ergun's relation gives the porosity, and so the bed's height h. Adiabatic saturation gives the temperature at
+which the air leaves, and so the water ΔY that it can take up. The paper only names these two and the profile
+exp(-z/L), so their forms are assumed.
 """
 
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from estimators.interface import Array, Expression
 from estimators.models.dryer.bilinear import USUAL_DRYING, on_a_grid
@@ -97,7 +98,7 @@ def fluid_bed_dryer(bed: Bed, maps: Mapping[str, Map], bases: Array | None) -> M
     for factor, term in zip(
         (velocity / length, dispersion / length**2, drying), transport.transport, strict=True
     ):
-        rates += factor * ca.mtimes(ca.sparsify(term if bases is not None else term.toarray()), moisture)
+        rates += factor * ca.mtimes(ca.DM(sparse.csc_matrix(term)), moisture)
     builder.rates |= dict(zip(names, ca.vertsplit(rates), strict=True)) | {"holdup": growth}
 
     wet = Variable("c", _WETNESS, span=(0.0, 0.5))
@@ -121,7 +122,7 @@ def fluid_bed_dryer(bed: Bed, maps: Mapping[str, Map], bases: Array | None) -> M
 
 def _along(rows: Array, points: int) -> Array:
     """Those of evenly spaced cells, from the first to the last."""
-    return rows[np.linspace(0, len(rows) - 1, points).round().astype(int)]
+    return np.asarray(rows[np.linspace(0, len(rows) - 1, points).round().astype(int)])
 
 
 def _settings(maps: Mapping[str, Map]) -> list[Variable]:
