@@ -18,7 +18,7 @@ class Projection:
         """The d with `excesses + rows @ d <= 0` that is shortest against the covariance `root @ root.T`.
 
         None if there is none. With d = root z it is the least distance problem, whose dual is one of
-        non-negative least squares (Lawson and Hanson, chapter 23). A row along which the estimate cannot move
+        non-negative least squares. A row along which the estimate cannot move
         is left out.
         """
         turned = rows @ root

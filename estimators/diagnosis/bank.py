@@ -145,7 +145,7 @@ class Bank:
         # Doubt about a parameter without effect, as of a stopped feeder, could only pile up.
         possible &= self._parameter_of_change @ (influence[leader, faults.parameters] == 0) == 0
         flows = roster.open.astype(float)
-        flows[:, :-1] *= faults.rate / stretch * possible * (sample.elapsed > 0)
+        flows[:, :-1] *= faults.rates(sample.process_variance) / stretch * possible * (sample.elapsed > 0)
         flows[:, -1] *= np.maximum(1 - flows[:, :-1].sum(axis=1), 0.1) * (flows[:, :-1].max(axis=1) < 1)
         flows *= belief.weights[:, None]
 

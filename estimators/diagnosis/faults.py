@@ -34,6 +34,7 @@ _SLOPE, _STEEP_SLOPE, _BEND = 1.0, 2.0, 0.03  # sigmas per sample; the last per 
 _DRIFT_RATE, _STEP_RATE, _SHIFT_RATE = 2e-3, 1e-4, 3e-5
 _JUMP_RATE, _JUMP_AGAIN_RATE = 1.5e-3, 2e-3
 _STATE_JUMP_RATE = 1e-7  # its evidence is overwhelming, and a small step is far more likely the sensor's
+_STEP_IS_A_BIAS = 0.05
 _FAR, _WILD = 3.0, 10.0  # times the jump's size
 _WANDER_AFTER_A_JUMP = 0.01  # of the jump's size; lets a gradual change be followed
 _SHAKING = 0.05  # of a state's jump; by this much it may seem to move either way
@@ -181,6 +182,12 @@ class Catalogue:
             self.jump_variance[(self.chain == number) & (after == DRIFTING), slope.entry] = slope.at_first**2
             self.wander_variance[number, DRIFTING, slope.entry] = slope.wander**2
 
+        self._rivals_of_steps = [
+            (index, state.step, (self.chain == of_entry[bias]) & (after == MOVED))
+            for index, state in enumerate(system.states)
+            for sensor, bias in np.argwhere(system.offsets).tolist()
+            if state.step and system.measured[sensor] == state.name and bias in of_entry
+        ]
         self._jumping = [(of_entry[i], i, state) for i, state in enumerate(system.model.states) if state.jump]
         self._rivals = [
             (chain, of_entry[entry], entry, system.sensors[sensor].sigma)
@@ -193,6 +200,14 @@ class Catalogue:
         for state_chain, sensor_chain, *_ in self._rivals:
             self.resets[sensor_chain, :-1] |= (self.chain == state_chain) & (after == MOVED)
         self.of_parameters = np.array([of_entry[int(entry)] for entry in self.parameters], dtype=np.intp)
+
+    def rates(self, process_variance: Array) -> Array:
+        """Of each change. What is taken for a step of a parameter may be a jump of its sensor's bias."""
+        rates = self.rate
+        for index, step, changes in self._rivals_of_steps:
+            if process_variance[index] >= step**2:
+                rates = np.where(changes, _STEP_IS_A_BIAS, rates)
+        return rates
 
     def implausibility(self, modes: NDArray[np.int64], means: Array, corrections: Array) -> Array:
         """What Gaussians cannot say about a state that may jump, as the logarithm of the odds against.

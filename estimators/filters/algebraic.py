@@ -1,4 +1,4 @@
-"""The two extended Kalman filters for a DAE of Elkhashap and Abel (2022), section 2.3.
+"""The two extended Kalman filters for a DAE of Elkhashap and Abel, section 2.3.
 
 With J₁ to J₄ the Jacobians of the rates f and the residuals g, in x and z, and S = -J₄⁻¹ J₃:
 

@@ -1,4 +1,4 @@
-"""Recursive least squares with forgetting, projected onto the constraints (Abonyi 2019)."""
+"""Recursive least squares with forgetting, projected onto the constraints (Abonyi)."""
 
 from collections.abc import Mapping
 

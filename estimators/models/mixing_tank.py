@@ -1,4 +1,4 @@
-"""A stirred tank of constant volume, whose streams have known flows and unknown contents (Abonyi 2019).
+"""A stirred tank of constant volume, whose streams have known flows and unknown contents (Abonyi).
 
 V dx/dt = Σ qᵢ (uᵢ - x)
 """

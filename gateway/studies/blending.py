@@ -1,4 +1,4 @@
-"""Estimating the inlets of a five-stream blender: the comparison of Abonyi (2019), and its targets."""
+"""Estimating the inlets of a five-stream blender: the comparison of Abonyi, and its targets."""
 
 import copy
 import functools

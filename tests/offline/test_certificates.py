@@ -53,6 +53,17 @@ def test_an_authority_vouches_for_those_that_it_issued_until_it_revokes_them(sit
     assert verdict(trusted, plc) == "Revoked"
 
 
+def test_check_warns_of_a_missing_certificate_and_of_one_that_expires(cert, tmp_path):
+    def check(*more):
+        sets = [f"certificates.path={tmp_path}", "server.security=sign_and_encrypt", *more]
+        return in_process("check", HEATER_BOARD, "--no-timing", *(f"--set={key}" for key in sets))
+
+    assert "Warning: `run` would not start here: " in check()[1]
+    assert cert("create", "--days=20")[0] == 0
+    assert "Warning: our own certificate expires on" in check()[1]
+    assert "Warning" not in check("certificates.warn_before=10d")[1]
+
+
 def test_a_trusted_application_vouches_for_nobody_and_must_be_in_date_and_strong(site):
     trusted, client = TrustList(site, "clients"), pki.issued("root")
     flawed = [pki.issued("plc", days=(-9, -1)), pki.issued("plc", days=(1, 9)), pki.issued("weak", bits=1024)]

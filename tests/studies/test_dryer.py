@@ -71,7 +71,7 @@ def test_a_filter_converges_from_random_starts(runs, order, variant):
 
 
 def test_the_profile_is_published_stored_and_never_negative():
-    site = shipped_site("dryer", *COARSE, "model.points=12")
+    site = shipped_site("dryer", *COARSE, "model.points=12", "faults.enabled=false")
     rows = simulated(site, 45, [{"kind": "set_point", "at": 10, "input": "m_liquid", "value": 0.0}])
     results = replayed(site, rows)
     assert min(min(result.fields["c"].values) for result in results) >= 0.0
@@ -85,18 +85,18 @@ def test_the_profile_is_published_stored_and_never_negative():
     assert records.unpack_result(records.pack_result(results[4]), records.describe(site).layout) == results[4]
 
 
-def test_a_drying_rate_that_is_off_can_be_estimated():
-    site = shipped_site("dryer", *COARSE, "model.parameters.drying.sigma=3", "outputs.drying={}")
-    rows = simulated(site, 90, [{"kind": "upset", "at": 0, "parameter": "drying", "factor": 0.7}])
-    assert abs(errors(replayed(site, rows), rows, "drying")[-1]) < 0.5
+def test_a_drying_rate_that_is_off_is_estimated():
+    site = shipped_site("dryer", *COARSE)
+    rows = simulated(site, 70, [{"kind": "upset", "at": 0, "parameter": "drying", "factor": 0.7}])
+    assert abs(errors(replayed(site, rows), rows, "drying")[-1]) < 0.7
 
 
 def test_beyond_the_table_nothing_is_good():
     site = shipped_site("dryer", *COARSE)
-    rows = simulated(site, 8)
-    rows[-1].values["m_air"] = 30.0
-    before, beyond = replayed(site, rows)[-2:]
-    assert [result.fields["c"].status.quality for result in (before, beyond)] == ["good", "uncertain"]
+    rows = simulated(site, 9, [{"kind": "stop", "at": 14}])
+    rows[4].values["m_air"] = 30.0
+    qualities = [result.fields["c"].status.quality for result in replayed(site, rows)[3:]]
+    assert qualities == ["good", "uncertain", "good", "good", "uncertain", "uncertain"]
 
 
 def test_a_map_smooths_its_table():

@@ -52,7 +52,7 @@ def on_a_grid(cells: int) -> Bilinear:
 def h2_bases(cells: int, order: int, peclet: float) -> Array:
     """The trial basis, and the transposed test basis, that keep the H2 error of the profile small.
 
-    They are the fixed point of two generalised Sylvester equations (Benner and Breiten 2012). Each bilinear
+    They are the fixed point of two generalised Sylvester equations. Each bilinear
     term gets a tenth of the strength at which the norm would cease to exist. The inlet is weighted by a lag
     of one residence time: the plain norm spends the order on impulses, and misses a steady outlet by 40 %.
     """

@@ -27,13 +27,14 @@ _HOUR, _GRAVITY = 3600.0, 9.81
 _BEYOND_THE_TABLE = 0.1  # of its range; further out a map is only a guess
 _EMPTY = 1e-6  # kg
 _TRICKLE = 1e-3  # kg/h
+_FAINTEST = 1e-3  # Pa
 _CHECKED_POINTS = 11
 _WETNESS = "kg/kg"
 
 _INPUTS = (
     Variable("T_air", "°C", 60.0, (0.0, 200.0)),
     Variable("humidity", "", 0.05, (0.0, 1.0)),
-    Variable("dP", "Pa", 6.54, (1e-3, 1e5)),
+    Variable("dP", "Pa", 6.54, (_FAINTEST, 1e5)),
     Variable("m_solid", "kg/h", 1.0, (0.0, np.inf)),
     Variable("m_liquid", "kg/h", 0.2, (0.0, np.inf)),
 )
@@ -142,11 +143,11 @@ def _bed_height(
 ) -> Expression:
     porosity = builder.algebraic(Variable("porosity", "", 0.5, (1e-3, 0.99)))
     packed, size = mass / (known["particle_density"] * area), known["particle_size"]
-    speed = known["m_air"] / _HOUR / (known["air_density"] * area)
+    speed = ca.fmax(known["m_air"], _TRICKLE) / _HOUR / (known["air_density"] * area)
     viscous = 150 * known["air_viscosity"] * speed * (1 - porosity) / size**2
     # Multiplied out, it rises with the porosity and has one root.
     resistance = packed * (viscous + 1.75 * known["air_density"] * speed**2 / size)
-    builder.residuals["porosity"] = porosity**3 - resistance / known["dP"]
+    builder.residuals["porosity"] = porosity**3 - resistance / ca.fmax(known["dP"], _FAINTEST)
     return builder.derive(Variable("bed_height", "m"), packed / ca.fmax(1 - porosity, 0.01))
 
 
