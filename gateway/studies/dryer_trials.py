@@ -65,7 +65,11 @@ class Start:
 def dryer_site(overrides: Sequence[str], **keys: int) -> Site:
     """With the profile at every cell. As in the paper, the filters know the drying constant."""
     site = shipped_site(
-        "dryer", "model.parameters={}", *overrides, "model.points=2000", *(f"model.{k}={v}" for k, v in keys.items())
+        "dryer",
+        "model.parameters={}",
+        *overrides,
+        "model.points=2000",
+        *(f"model.{k}={v}" for k, v in keys.items()),
     )
     if not isinstance(site.config.model, DryerTable) or len(site.system.states) > len(
         site.system.model.states
