@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.interface import Array
+from estimators.interface import Array, Mask
 from estimators.models.system import System, with_jacobian
 
 _PERIODS_ON = 30
@@ -18,6 +18,10 @@ class Linear:
     rates: Array
     sees: Array
     shows: Array
+
+    def of(self, states: Mask) -> "Linear":
+        """With the others known exactly."""
+        return Linear(self.rates[np.ix_(states, states)], self.sees[:, states], self.shows[:, states])
 
 
 def triangle(rows: Array) -> Array:

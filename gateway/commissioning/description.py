@@ -120,14 +120,17 @@ def noise(site: Site) -> Section:
 
 def analyses(site: Site) -> Iterator[Section]:
     outputs = [output.name for output in site.outputs]
-    judged = [(observability(linear), linear) for linear in linearisations(site.system, outputs)]
+    system = site.system
+    # A bias that can only jump is zero until then, and is judged below as a fault.
+    unknown = ~system.offsets.any(axis=0) | (system.initial_variance + system.noise_variance > 0)
+    judged = [(observability(linear.of(unknown)), linear) for linear in linearisations(system, outputs)]
     if not judged:
         yield Section("", warnings=["observability is unknown, as the equations have no finite derivatives"])
         return
     seen, linear = max(
         reversed(judged), key=lambda pair: (pair[0].detectable.sum(), pair[0].observable.sum())
     )
-    names = np.array([state.name for state in site.system.states])
+    names = np.array([state.name for state in system.states])[unknown]
     section = Section("Observability, at the nominal inputs")
     weak = seen.observable & seen.detectable & seen.vague
     section.rows["Observable"] = _names(names[seen.observable & seen.detectable & ~weak])

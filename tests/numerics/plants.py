@@ -42,7 +42,7 @@ def oscillator(noise=(0.02, 0.05, 0.01), sigma=1.0):
     """d/dt (a, b, c) = OSCILLATOR (a, b, c) + (0, u, 0), with a and c measured."""
     formulas = ["b", "-0.5*a - 0.2*b + 0.3*c + u", "-0.1*c"]
     rates = [(state(n, 0.0, sigma, q), f) for n, q, f in zip("abc", noise, formulas, strict=True)]
-    return typed(rates, {"a": 0.1, "c": 0.3}, inputs=["u"], substeps=40)
+    return typed(rates, {"a": 0.1, "c": 0.3}, inputs=["u"], substeps=10)
 
 
 def line():

@@ -97,7 +97,7 @@ def test_a_heavy_tail_is_no_fault_but_a_lasting_bias_is(tank, noise):
     assert Status.GOOD not in {result.outputs["level"].status for result in results[301:]}
 
     unwarned = Cycle(site)
-    unwarned._switching.widen = None  # the same moments without the tails
+    unwarned._widen.clear()  # the same moments without the tails
     assert flags(run(unwarned, site.primary()(), [s for _, s in snapshots(site, rows[:300])])).any()
 
 
