@@ -7,9 +7,11 @@ import argparse
 import asyncio
 import contextlib
 import gc
+import itertools
 import json
 import logging
 import math
+import os
 import random
 import socket
 import subprocess
@@ -35,6 +37,7 @@ PERIOD, TIMEOUT = 0.020, 1.0
 NOTICED_WITHIN = TIMEOUT + 0.5  # a frozen PLC looks like a quiet one until then
 SETTLED = 25  # healthy samples in a row
 GIVE_UP = 60.0
+HEARD_WITHIN = 0.07  # the subscription's interval and a period
 ESTIMATE, ACTIVE, CONNECTED = "Estimates.C_B1_out", "Status.ActiveEstimator", "Sources.plc.Connected"
 
 
@@ -181,8 +184,26 @@ class Soak:
                 file=sys.stderr,
             )
 
+    def watch_the_machine(self):
+        with (self.folder / "stalls").open("a") as file:
+            command = [sys.executable, "-m", "benchmarks.stalls"]
+            return [subprocess.Popen([*command, str(core)], stdout=file) for core in os.sched_getaffinity(0)]
+
+    def lost_in_stalls(self):
+        """The periods without a result while a process with nothing to do stood still as well."""
+        stalls = [[*map(float, line.split())] for line in (self.folder / "stalls").read_text().splitlines()]
+        return sum(
+            after.heartbeat - before.heartbeat - 1
+            for before, after in itertools.pairwise(self.samples)
+            if after.heartbeat > before.heartbeat + 1
+            and any(
+                began < after.arrived and ended > before.arrived - HEARD_WITHIN for began, ended in stalls
+            )
+        ), sum(ended - began > PERIOD for began, ended in stalls)
+
     async def run(self, cycles, faults):
         plant = asyncio.create_task(self.run_plant())
+        witnesses = self.watch_the_machine()
         try:
             await self.start_plc()
             with (self.folder / "daemon.log").open("w") as log:
@@ -203,7 +224,7 @@ class Soak:
             return self.daemon.wait(30)
         finally:
             plant.cancel()
-            for process in filter(None, (self.daemon, self.plc)):
+            for process in filter(None, (self.daemon, self.plc, *witnesses)):
                 process.kill()
             await self.plc.wait()
 
@@ -216,6 +237,7 @@ class Soak:
             if s.good and (not s.connected or any(a < s.arrived < b for a, b in self.outages))
         ]
         latencies = np.array_split([sample.latency for sample in self.samples], 10)
+        lost_in_stalls, long_stalls = self.lost_in_stalls()
         tenth = max(1, len(self.memory) // 10)
         growth = np.median(self.memory[-tenth:]) / np.median(self.memory[tenth : 2 * tenth]) - 1
         verified = subprocess.run(
@@ -227,6 +249,8 @@ class Soak:
             "Faults": (sum(map(len, self.recoveries.values())), None),
             "Crashes": (int(status != 0) + (self.folder / "daemon.log").read_text().count("Traceback"), 0),
             "Periods without a result": (int((np.diff(beats) - 1).sum()), 0),
+            "Of those, while the machine itself stalled": (lost_in_stalls, None),
+            "Stalls of a core for over a period": (long_stalls, None),
             "Good values from a lost source": (len(doomed), 0),
             "Largest error of a Good concentration": (max(sample.error for sample in self.samples), 0.01),
             **{

@@ -2,10 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
 from estimators.interface import Estimate
-from gateway.cli.app import app
 from gateway.errors import BadInput
 from gateway.simulator.scenario import Scenario
 from gateway.studies import thesis
@@ -13,6 +11,7 @@ from gateway.studies.report import Report
 from gateway.studies.runs import run_of, shipped_site
 from gateway.studies.thesis_cases import AGS, EMHE, FAILING, HIDDEN, MHE, PARTS, STANDARD, TABLES, TRIALS
 from gateway.studies.thesis_trials import scores
+from tests.support import in_process
 
 INTERPRETED = ["estimator.compile=false"]
 
@@ -106,20 +105,13 @@ def test_each_published_figure_has_its_method_and_column():
         assert all(len(row) == max(len(table.columns), 1) for row in given.values())
 
 
-def test_the_command_prints_one_table(tmp_path, monkeypatch):
-    monkeypatch.setattr(thesis, "in_parallel", lambda _, jobs: {name: job() for name, job in jobs.items()})
-    monkeypatch.setattr("gateway.cli.app.exit_on_sigterm", lambda _: None)
-    arguments = [
-        "study",
-        "thesis",
-        "--table=7-2",
-        "--seeds=1",
-        f"--out={tmp_path}",
-        f"--set={INTERPRETED[0]}",
-    ]
-    printed = CliRunner().invoke(app, arguments).stdout
+def test_the_command_prints_the_chosen_tables(tmp_path):
+    options = ["--table=7-2", "--table=7-4", "--seeds=1", f"--out={tmp_path}", f"--set={INTERPRETED[0]}"]
+    _, printed = in_process("study", "thesis", *options)
     assert [line for line in printed.splitlines() if line.startswith("## ")] == [
         "## Table 7-2: the gas-phase reactor under offset noise",
+        "## Table 7-4: the same in closed loop, estimation",
+        "## Table 7-4: the same in closed loop, control",
         "## Targets",
     ]
     assert "(1.26)" in printed
