@@ -23,10 +23,9 @@ class Conditioner:
     def __init__(self, system: System, noise: "Noise | None" = None, excitation: float = 0.0) -> None:
         self._system, self._noise = system, noise
         self._excitation = Excitation(system, excitation) if excitation else None
-        x, u = symbols(system.rate)
-        expected = system.expected(x, u)
-        slopes = ca.densify(ca.jtimes(expected, x, system.rate(x, u)))
-        self._slopes = Evaluator(ca.Function("slopes", [x, u], [slopes]))
+        x, u, _ = symbols(system.advance)
+        change = system.expected(system.advance(x, u, system.period), u) - system.expected(x, u)
+        self._slopes = Evaluator(ca.Function("slopes", [x, u], [ca.densify(change / system.period)]))
 
         self._periods_to_forget = _TIME_TO_FORGET / min(system.period, 1.0)
         self._blind_variance = system.initial_variance / self._periods_to_forget**2
@@ -94,7 +93,7 @@ class Conditioner:
         return self._excitation.judged(sample, state, read & snapshot.inputs_known)
 
     def slopes(self, state: Array, inputs: Array) -> Array:
-        """How fast each measured variable changes, per second."""
+        """How fast each reading changes, per second over a period. A stiff model's tangent would be wild."""
         slopes = self._slopes(state, inputs)[0]
         return np.where(np.isfinite(slopes), slopes, 0.0)
 

@@ -1,13 +1,18 @@
 """Readings that are held, slow, frozen, delayed or late, and lab results."""
 
 import math
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from gateway.cycle.channels import SensorChannel
+from gateway.cycle.cycle import Cycle
 from gateway.cycle.quality import Status
+from gateway.cycle.stepping import answer
 from gateway.historian.recording import Row
+from gateway.historian.replay import snapshots
 from gateway.site.schema import SensorTable
 from gateway.site.site import load_site
 from tests.support import (
@@ -169,3 +174,13 @@ def test_a_bias_that_was_believed_is_corrected_without_a_lock_out(more):
     assert errors(results, rows, "T1")[100:119].mean() > 2.0
     assert np.abs(errors(results, rows, "T1")[125:]).max() < 0.6
     assert not flags(results)[125:].any()
+
+
+def test_a_stiff_models_readings_are_not_thrown_off_by_their_age():
+    site = load_site(Path("hips"), ["estimator.kind=ekf"])
+    rows = simulated(site, 20)
+    aged = [replace(snapshot, ages=snapshot.ages + 0.6) for _, snapshot in snapshots(site, rows)]
+    cycle, estimator = Cycle(site), site.fallback()
+    results = [cycle.finish(answer(estimator, cycle.begin(snapshot))) for snapshot in aged]
+    assert not flags(results).any()
+    assert results[-1].outputs["Cm"].status.quality == "good"
