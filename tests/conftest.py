@@ -12,9 +12,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def cache_home(tmp_path_factory):
-    """One compile cache for all tests and their processes, away from the user's own."""
-    folder = tmp_path_factory.mktemp("cache")
+def cache_home(pytestconfig, tmp_path_factory):
+    """One compile cache for all runs, workers and processes, away from the user's own."""
+    kept = getattr(pytestconfig, "cache", None)
+    folder = kept.mkdir("compiled") if kept else tmp_path_factory.mktemp("cache")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(folder))
         patch.delenv("CACHE_DIRECTORY", raising=False)
@@ -26,4 +27,4 @@ def cache_home(tmp_path_factory):
 def compiler(cache_home):
     if compiler_command() is None:
         pytest.skip("no C compiler")
-    return Compiler(cache_home / "opcua-softsensor")
+    return Compiler(cache_home / "numerics")  # or its many models would displace the sites'

@@ -107,12 +107,12 @@ def test_the_covariance_describes_the_error(make, system):
         assert np.linalg.eigvalsh(outcome.covariance).min() > -1e-14
 
 
-@pytest.mark.parametrize("wild", [np.inf, 1e3, -1e300])
-def test_a_wild_reading_counts_as_an_absent_one(make, system, close, wild):
-    _, samples = run_of(system, 20)
-    absent = estimates(system, make(system), with_reading(samples, 12, np.nan))
-    spoilt = estimates(system, make(system), with_reading(samples, 12, wild))
-    assert np.abs((means(spoilt) - means(absent)) / deviations(absent)).max() < close
+def test_a_wild_reading_counts_as_an_absent_one(make, system, close):
+    (_, samples), estimator = run_of(system, 18), make(system)
+    absent = estimates(system, estimator, with_reading(samples, 12, np.nan))
+    for wild in (np.inf, 1e3, -1e300):
+        spoilt = estimates(system, estimator, with_reading(samples, 12, wild))
+        assert np.abs((means(spoilt) - means(absent)) / deviations(absent)).max() < close, wild
 
 
 def test_without_readings_it_follows_the_model(make, system, close):

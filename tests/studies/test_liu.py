@@ -8,7 +8,7 @@ import pytest
 
 from gateway.studies.liu import closed_loop, drift_errors
 from gateway.studies.liu_tables import ERROR_TABLES, LOSSES
-from tests.support import softsensor
+from tests.support import in_process
 
 PAPERS_BEST = {3: (0.0143, 0.00015), 4: (0.0127, 0.00015), 5: (0.0026, 0.00005), 6: (0.0024, 0.00005)}
 
@@ -75,7 +75,8 @@ def test_the_command_prints_its_tables_and_draws_its_plots(tmp_path):
         (["example-nmpc", "liu_extended", "--target=C_B2_out=0.1", "--move=omega_F1"], "add M_B1_1, "),
     ],
 )
-def test_bad_arguments_are_named(tmp_path, arguments, expected):
-    done = softsensor(*arguments, cwd=tmp_path)
-    assert (done.returncode, list(tmp_path.iterdir())) == (2, [])
-    assert expected in done.stderr
+def test_bad_arguments_are_named(tmp_path, monkeypatch, arguments, expected):
+    monkeypatch.chdir(tmp_path)
+    status, output = in_process(*arguments)
+    assert (status, list(tmp_path.iterdir())) == (2, [])
+    assert expected in output
