@@ -15,4 +15,4 @@ if __name__ == "__main__":
         before = time.monotonic()
         time.sleep(NAP)
         if (after := time.monotonic()) - before > NAP + STALLED:
-            print(before, after, flush=True)
+            os.write(1, f"{before} {after}\n".encode())  # in one piece, as they share a file
