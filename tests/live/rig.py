@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -18,12 +20,19 @@ from tests.support import SOFTSENSOR
 
 PLANT = "urn:softsensor:plant"
 AT_REST = {"Q1": 0.0, "Q2": 0.0, "T1": 21.0}
+# A block for each process, below the kernel's own, which it might give away before they are used.
+BLOCK = 200
+PORTS = itertools.cycle(range(first := 10_000 + os.getpid() % 100 * BLOCK, first + BLOCK))
 
 
 def free_endpoints(count):
-    with contextlib.ExitStack() as held:
-        sockets = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"opc.tcp://127.0.0.1:{bound.getsockname()[1]}" for bound in sockets]
+    found = []
+    for port in itertools.islice(PORTS, BLOCK):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            found.append(f"opc.tcp://127.0.0.1:{port}")
+        if len(found) == count:
+            return found
+    raise AssertionError("this process's ports are all taken")
 
 
 async def until(condition, seconds=40.0):
