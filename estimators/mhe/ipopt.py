@@ -63,8 +63,7 @@ class Ipopt:
         system, window = self._system, self._window
         data = window.programme_data()
         root, deviation = data[1], data[4]
-        disturbances = deviation * window.adjoints
-        disturbances[0] = window.adjoints[0] @ root
+        disturbances = window.unit_disturbances(root)
         lower, upper, size = self._lower, self._upper, window.states.size
         lowest, highest = np.zeros((2, self._solver.size1_in("lbg")))
         if self._restrictions:

@@ -98,6 +98,12 @@ class Window:
         disturbances[0] = self.arrival_covariance @ self.adjoints[0]
         return disturbances
 
+    def unit_disturbances(self, root: Array) -> Array:
+        """The same in standard deviations, given a root of the arrival covariance."""
+        disturbances = np.sqrt(self.process_variance) * self.adjoints
+        disturbances[0] = self.adjoints[0] @ root
+        return np.asarray(disturbances)
+
     def programme_data(self) -> list[Array]:
         """For a back end whose unknowns are disturbances of unit variance."""
         return [

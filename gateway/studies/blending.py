@@ -1,6 +1,5 @@
 """Estimating the inlets of a five-stream blender: the comparison of Abonyi, and its targets."""
 
-import copy
 import functools
 import time
 from collections.abc import Iterator, Sequence
@@ -17,7 +16,7 @@ from gateway.errors import BadInput
 from gateway.site import recipes
 from gateway.site.site import Site
 from gateway.studies.report import Report, target
-from gateway.studies.runs import in_parallel, shipped_site
+from gateway.studies.runs import in_parallel, shipped_site, without_bounds
 
 SAMPLES, LONG_RUN = 300, 100_000
 
@@ -155,9 +154,7 @@ def on_constant_flows(method: Method, samples: int, overrides: Sequence[str] = (
 def estimated(method: Method, flows: Array, outlet: Array, overrides: Sequence[str]) -> Outcome:
     """As in the paper, the loss is least squares. A step's time includes the test of excitation."""
     site = shipped_site("blending", "estimator.loss=least_squares", *overrides, *method.sets)
-    system = copy.copy(site.system)
-    if not method.bounded:
-        system.lower, system.upper = np.multiply.outer([-np.inf, np.inf], np.ones(len(system.states)))
+    system = site.system if method.bounded else without_bounds(site.system)
     steps = (
         _windowed(site, system, flows, outlet)
         if method.kind == "window"

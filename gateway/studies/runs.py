@@ -1,5 +1,6 @@
 """Simulated runs through the daemon's own cycle, and many of them at once."""
 
+import copy
 import functools
 import itertools
 import multiprocessing
@@ -15,6 +16,7 @@ from rich.console import Console
 from rich.progress import track
 
 from estimators.interface import Array
+from estimators.models.system import System
 from gateway.cycle.result import Result
 from gateway.historian.recording import Row
 from gateway.historian.replay import replay
@@ -45,6 +47,13 @@ class Run:
 @functools.lru_cache(maxsize=16)
 def shipped_site(name: str, *overrides: str) -> Site:
     return load_site(Path(shipped_sites()[name]), overrides)
+
+
+def without_bounds(system: System) -> System:
+    """For a baseline that knows none."""
+    free = copy.copy(system)
+    free.lower, free.upper = np.multiply.outer([-np.inf, np.inf], np.ones(len(system.states)))
+    return free
 
 
 def run_of(

@@ -5,7 +5,6 @@ restarts: the tables compare estimators, and a restart would rescue or punish on
 """
 
 import contextlib
-import copy
 import functools
 import itertools
 import time
@@ -26,7 +25,7 @@ from gateway.simulator.scenario import Scenario
 from gateway.site import recipes
 from gateway.site.documents import report
 from gateway.site.site import Site
-from gateway.studies.runs import shipped_site
+from gateway.studies.runs import shipped_site, without_bounds
 
 
 @dataclass(frozen=True)
@@ -109,8 +108,7 @@ class _Runner:
             squares = np.mean([r.sigmas**2 + r.reading_means**2 for r in regimes], axis=0)
             self._noise = Noise.gaussian(variance, np.sqrt(squares))
         if method.unbounded:
-            system = copy.copy(system)
-            system.lower, system.upper = np.multiply.outer([-np.inf, np.inf], np.ones(len(system.states)))
+            system = without_bounds(system)
         table = site.config.estimator.model_copy(update=method.keys)
         told = self._noise if site.noise and not method.zero_mean else None
         if problems := list(recipes.unsuitable(table, system, told)):

@@ -136,9 +136,7 @@ class Swarm:
         """The elites, moved on by a stage; the window's own guess; and new particles, near them and far."""
         window, scale, count = self._window, self._system.scale, self._count
         size, width = window.states.size, len(scale)
-        disturbances = np.vstack(
-            [window.adjoints[0] @ root, (np.sqrt(window.process_variance) * window.adjoints)[1:]]
-        )
+        disturbances = window.unit_disturbances(root)
         own = np.r_[
             disturbances.ravel(), np.repeat((window.states / scale)[1:, :count], POINTS, axis=0).ravel()
         ][None]
