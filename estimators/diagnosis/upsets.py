@@ -51,9 +51,10 @@ class UpsetMonitor:
             if abs(left) < _BACK_WITHIN * self._jump:
                 self.upset, self._accepted = False, self._accepted + change - left
             return
-        if abs(change) > _LEAST_CHANGE * self._jump:
+        if sizeable := abs(change) > _LEAST_CHANGE * self._jump:
             away = np.sign(change) * (jumps - self._accepted) > _SIGNIFICANT * np.sqrt(np.abs(variances))
             self.upset, self._lasted = bool(weights @ away > _CONVINCED), 0
             self._value_before = value - change
         if not moving:
-            self._accepted += change / _MEMORY
+            # If a sizeable change that is not yet proved were soon forgotten, its end would be an upset.
+            self._accepted += change / (max(self._patience, _MEMORY) if sizeable else _MEMORY)

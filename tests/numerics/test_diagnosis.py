@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor
+from estimators.diagnosis.upsets import Parameter, UpsetMonitor
 from estimators.diagnosis.witnesses import Witnesses
 from tests.numerics import plants
 
@@ -62,3 +63,29 @@ def test_a_sensor_backs_the_outputs_nearest_to_it(distrusted, unbacked):
     system, outputs = plants.line(), ["C_B1_out", "F_B1_out", "F_F1", "feed_factor_F2", "C_B1_in"]
     backed = Witnesses(system, outputs).backed(np.array([s.name != distrusted for s in system.sensors]))
     assert [name for name, sound in zip(outputs, backed, strict=True) if not sound] == unbacked
+
+
+def upsets(*spells, patience=9000):
+    """Each spell is a number of samples, the sum of the jumps, and its standard deviation."""
+    monitor, found = UpsetMonitor(jump=1.0, patience=patience), []
+    for count, jumped, sigma in spells:
+        jumps = np.array([jumped])
+        for _ in range(count):
+            monitor.update(Parameter(np.ones(1), 5 + jumps, np.array([sigma**2]), jumps, moving=False))
+        found.append(monitor.upset)
+    return found
+
+
+@pytest.mark.parametrize("size", [0.6, -0.6, 0.2, 2.0])
+@pytest.mark.parametrize("lasts", [20, 150, 600])
+def test_the_end_of_a_change_that_was_never_proved_is_no_upset(size, lasts):
+    assert upsets((10, 0, 0.01), (lasts, size, abs(size)), (10, 0, 0.01)) == [False] * 3
+
+
+def test_a_change_that_is_proved_late_is_still_an_upset():
+    assert upsets((600, 0.6, 0.6), (10, 0.6, 0.01), (10, 0, 0.01)) == [False, True, False]
+
+
+def test_small_changes_and_old_ones_become_the_usual_value():
+    assert not any(upsets(*[(300, 0.1 * step, 0.001) for step in range(10)]))
+    assert upsets((2000, 0.6, 0.6), (10, 0.6, 0.01), patience=200) == [False, False]
