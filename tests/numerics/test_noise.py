@@ -193,3 +193,22 @@ def test_rmhe_follows_an_unannounced_disturbance_without_lag():
     assert truth[-1] - plain.mean[0] > 0.4
     assert found.mean[0] == pytest.approx(truth[-1], abs=0.02)
     assert found.weights[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("horizon", [10, 60])
+def test_rmhe_trusts_a_mended_sensor_again_long_before_the_window_is_clean(horizon):
+    system = plants.constant(0.1, sigma=0.01, noise=0.001)
+    readings = np.where(np.arange(90) < 80, 0.6 * (-1.0) ** np.arange(90), 0.05 * (-1.0) ** np.arange(90))
+    estimator = RobustMovingHorizonEstimator(system, SQUARES, horizon)
+    cores = [outcome.weights[0, 0] for outcome in estimates(system, estimator, samples_of(system, readings))]
+    assert cores[79] < 0.1
+    assert min(cores[83:]) == 1.0
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_offset_that_rmhe_only_guessed_does_not_make_a_wrong_state_certain(side):
+    system = typed([(state("x", 0.6 * side, 0.01, 0.05), "-0.03*x")], {"x": 0.1})
+    estimator = RobustMovingHorizonEstimator(system, SQUARES, 10)
+    outcomes = estimates(system, estimator, samples_of(system, np.zeros(60)))
+    assert outcomes[0].weights[0, 0] < 0.1
+    assert abs(outcomes[-1].mean[0]) < 3 * np.sqrt(outcomes[-1].covariance[0, 0])
