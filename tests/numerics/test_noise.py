@@ -212,3 +212,14 @@ def test_an_offset_that_rmhe_only_guessed_does_not_make_a_wrong_state_certain(si
     outcomes = estimates(system, estimator, samples_of(system, np.zeros(60)))
     assert outcomes[0].weights[0, 0] < 0.1
     assert abs(outcomes[-1].mean[0]) < 3 * np.sqrt(outcomes[-1].covariance[0, 0])
+
+
+@pytest.mark.parametrize("adapt", ["sensors", "process"])
+@pytest.mark.parametrize(("horizon", "perimeter"), [(1, [6.0]), (2, [0.0]), (200, [-20.0, 3.0, 9.0])])
+def test_rmhe_is_the_mhe_while_the_noise_is_as_stated(adapt, horizon, perimeter):
+    system = plants.constant(0.1, sigma=0.1, noise=0.05)
+    samples = samples_of(system, 0.05 * np.sin(np.arange(15)))
+    robust = RobustMovingHorizonEstimator(system, SQUARES, horizon, adapt=adapt, perimeter=perimeter)
+    plain = MovingHorizonEstimator(system, SQUARES, horizon)
+    found, expected = (means(estimates(system, estimator, samples)) for estimator in (robust, plain))
+    assert found == pytest.approx(expected, abs=1e-9)
