@@ -127,7 +127,7 @@ class Mixtures:
             cost = sum(ca.mmin(part @ ca.DM(prices)) for part in parts) + _PRICE_OF_A_SPLIT * (split > 0)
             kept, least = ca.if_else(cost < least, ca.horzcat(*parts, split).T, kept), ca.fmin(cost, least)
         to_beat = present - ca.fmin(_WORTH_A_CHANGE * present, 1.0) - _PRICE_OF_A_SPLIT * (kept[6] > 0)
-        return ca.Function("survey", arguments, [kept[:6], kept[6], to_beat])
+        return ca.Function("survey", arguments, [ca.densify(part) for part in (kept[:6], kept[6], to_beat)])
 
 
 def _candidates(components: int, levels: int, parts: int) -> Array:
