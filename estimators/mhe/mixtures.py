@@ -116,7 +116,8 @@ class Mixtures:
         used = (scale > 0) * (ca.fabs(stated) < min(reach, 1e100))
         terms = ca.horzcat(used * stated**2, used * stated, used)
         present = ca.dot(terms, ca.horzcat(*self._price(mean, width**2 - self._doubt(mean))))
-        present += _PRICE_OF_A_SPLIT * ca.sum1(ca.diff(mean) ** 2 + ca.diff(width) ** 2 > 0)
+        for k in range(1, stages):
+            present += _PRICE_OF_A_SPLIT * ca.logic_or(mean[k] != mean[k - 1], width[k] != width[k - 1])
 
         prices = np.array(self._price(*self._moments(_candidates(len(self._offsets) - 1, *_COARSE))))
         sums = ca.vertcat(ca.SX.zeros(1, 3), ca.cumsum(terms, 0))
@@ -127,7 +128,7 @@ class Mixtures:
             cost = sum(ca.mmin(part @ ca.DM(prices)) for part in parts) + _PRICE_OF_A_SPLIT * (split > 0)
             kept, least = ca.if_else(cost < least, ca.horzcat(*parts, split).T, kept), ca.fmin(cost, least)
         to_beat = present - ca.fmin(_WORTH_A_CHANGE * present, 1.0) - _PRICE_OF_A_SPLIT * (kept[6] > 0)
-        return ca.Function("survey", arguments, [ca.densify(part) for part in (kept[:6], kept[6], to_beat)])
+        return ca.Function("survey", arguments, [ca.densify(kept[:6]), ca.densify(kept[6]), to_beat])
 
 
 def _candidates(components: int, levels: int, parts: int) -> Array:
