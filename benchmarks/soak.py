@@ -1,4 +1,4 @@
-"""The daemon through seeded faults, on the simulated feeder-blender line at 20 ms. Run it with `make soak`.
+"""The daemon through seeded faults, on the simulated feeder-blender line. Run it with `make soak`.
 
 The PLC, the daemon and its solver are processes of their own. This one is the plant, the DCS and the faults.
 """
@@ -33,11 +33,12 @@ from gateway.site.site import load_site
 from tests.live.rig import free_endpoints
 from tests.live.wall_clock import WallClock
 
-PERIOD, TIMEOUT = 0.020, 1.0
+TIMEOUT = 1.0
+DEADLINE = 0.6  # of the period
 NOTICED_WITHIN = TIMEOUT + 0.5  # a frozen PLC looks like a quiet one until then
 SETTLED = 25  # healthy samples in a row
 GIVE_UP = 60.0
-HEARD_WITHIN = 0.07  # the subscription's interval and a period
+PUBLISHING_INTERVAL = 0.05
 ESTIMATE, ACTIVE, CONNECTED = "Estimates.C_B1_out", "Status.ActiveEstimator", "Sources.plc.Connected"
 
 
@@ -52,13 +53,13 @@ class Sample(NamedTuple):
 
 
 class Soak:
-    def __init__(self, folder, seed):
-        self.folder, self.random, self.seed = folder, random.Random(seed), seed
+    def __init__(self, folder, seed, period):
+        self.folder, self.random, self.seed, self.period = folder, random.Random(seed), seed, period
         self.plc_endpoint, self.endpoint, page = free_endpoints(3)
-        self.sets = [f"period={PERIOD}", f"deadline={PERIOD}", f"store.path={folder}/store"]
+        self.sets = [f"period={period}", f"deadline={DEADLINE * period:g}", f"store.path={folder}/store"]
         self.sets += [f"sources.plc.endpoint={self.plc_endpoint}", f"server.endpoint={self.endpoint}"]
         self.sets += [f"sources.plc.timeout={TIMEOUT}", "sources.plc.heartbeat=s=Beat", "store.keep=5min"]
-        self.sets += [f"web.listen={page.removeprefix('opc.tcp://')}", f"divert.lookahead={5 * PERIOD}"]
+        self.sets += [f"web.listen={page.removeprefix('opc.tcp://')}", f"divert.lookahead={5 * period}"]
         self.clock, self.plc_clock, self.namespaces = WallClock(folder), 0.0, 0
         self.spoiled, self.bad, self.truth = {}, None, math.nan
         self.latest, self.samples, self.memory = {}, [], []
@@ -192,14 +193,15 @@ class Soak:
     def lost_in_stalls(self):
         """The periods without a result while a process with nothing to do stood still as well."""
         stalls = [[*map(float, line.split())] for line in (self.folder / "stalls").read_text().splitlines()]
+        heard_within = PUBLISHING_INTERVAL + self.period
         return sum(
             after.heartbeat - before.heartbeat - 1
             for before, after in itertools.pairwise(self.samples)
             if after.heartbeat > before.heartbeat + 1
             and any(
-                began < after.arrived and ended > before.arrived - HEARD_WITHIN for began, ended in stalls
+                began < after.arrived and ended > before.arrived - heard_within for began, ended in stalls
             )
-        ), sum(ended - began > PERIOD for began, ended in stalls)
+        ), sum(ended - began > self.period for began, ended in stalls)
 
     async def run(self, cycles, faults):
         plant = asyncio.create_task(self.run_plant())
@@ -217,7 +219,8 @@ class Soak:
                     client.get_node(ua.NodeId(t, index))
                     for t in (ESTIMATE, ACTIVE, CONNECTED, "Status.Heartbeat")
                 ]
-                await (await client.create_subscription(50, self)).subscribe_data_change(tags, queuesize=1000)
+                subscription = await client.create_subscription(1e3 * PUBLISHING_INTERVAL, self)
+                await subscription.subscribe_data_change(tags, queuesize=1000)
                 gc.freeze()
                 await self.inflict(cycles, faults)
             self.daemon.terminate()
@@ -271,11 +274,11 @@ class Soak:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("cycles", 100_000), ("faults", 200), ("seed", 1)):
+    for name, default in (("cycles", 100_000), ("faults", 200), ("seed", 1), ("period-ms", 40)):
         parser.add_argument(f"--{name}", type=int, default=default)
     options, folder = parser.parse_args(), Path(tempfile.mkdtemp(prefix="soak-"))
     logging.disable()
-    soak = Soak(folder, options.seed)
+    soak = Soak(folder, options.seed, options.period_ms / 1000)
     figures = soak.figures(asyncio.run(soak.run(options.cycles, options.faults)), options.cycles)
     print(f"The daemon's log and store are in {folder}\n\n| Measure | Result | At most |\n|---|---|---|")
     for measure, (result, limit) in figures.items():

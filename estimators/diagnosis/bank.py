@@ -145,7 +145,8 @@ class Bank:
         # Doubt about a parameter without effect, as of a stopped feeder, could only pile up.
         possible &= self._parameter_of_change @ (influence[leader, faults.parameters] == 0) == 0
         flows = roster.open.astype(float)
-        flows[:, :-1] *= faults.rates(sample.process_variance) / stretch * possible * (sample.elapsed > 0)
+        rates, undone = faults.changes_in(sample)
+        flows[:, :-1] *= rates / stretch * possible * (sample.elapsed > 0)
         flows[:, -1] *= np.maximum(1 - flows[:, :-1].sum(axis=1), 0.1) * (flows[:, :-1].max(axis=1) < 1)
         flows *= belief.weights[:, None]
 
@@ -159,13 +160,12 @@ class Bank:
         from_sources[target, source] = by_changes[target, change] = flow / (weights[target] + 1e-300)
         means, covariances = _merged(belief, from_sources, belief.means[leader])
 
-        gained = (by_changes[:, :-1] * stretch**2) @ faults.jump_variance + roster.wander * (
-            sample.elapsed > 0
-        )
+        gained = (by_changes[:, :-1] * stretch**2) @ faults.jump_variance
+        gained += roster.wander * (sample.elapsed > 0)
         jumped = gained[:, faults.sums] = gained[:, faults.parameters]
         covariances[:, faults.sums, faults.parameters] += jumped
         covariances[:, faults.parameters, faults.sums] += jumped
-        gained[:, : self._states] += sample.process_variance
+        gained[:, : self._states] += sample.process_variance - by_changes[:, :-1] @ undone
         covariances.reshape(self._count, -1)[:, :: faults.size + 1] += gained
         covariances *= roster.present[:, :, None] * roster.present[:, None]
         return Belief(roster, weights, means * roster.present, covariances)

@@ -20,7 +20,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.interface import Array
+from estimators.diagnosis.steps import stepped
+from estimators.interface import Array, Sample
 from estimators.models.system import System
 
 NORMAL = 0
@@ -34,7 +35,9 @@ _SLOPE, _STEEP_SLOPE, _BEND = 1.0, 2.0, 0.03  # sigmas per sample; the last per 
 _DRIFT_RATE, _STEP_RATE, _SHIFT_RATE = 2e-3, 1e-4, 3e-5
 _JUMP_RATE, _JUMP_AGAIN_RATE = 1.5e-3, 2e-3
 _STATE_JUMP_RATE = 1e-7  # its evidence is overwhelming, and a small step is far more likely the sensor's
-_STEP_IS_A_BIAS = 0.05
+_STEP_IS_A_BIAS = 0.5  # the site file allows both, and one reading cannot tell them apart
+_BURDEN_OF_PROOF = 9.0  # on each fault; a lone one leads from a probability of 3 in 4
+_BURDEN_AGAINST_A_STEP = 2500.0  # from 98 %, as chance alone would often carry even odds to 3 in 4
 _FAR, _WILD = 3.0, 10.0  # times the jump's size
 _WANDER_AFTER_A_JUMP = 0.01  # of the jump's size; lets a gradual change be followed
 _SHAKING = 0.05  # of a state's jump; by this much it may seem to move either way
@@ -183,11 +186,14 @@ class Catalogue:
             self.wander_variance[number, DRIFTING, slope.entry] = slope.wander**2
 
         self._rivals_of_steps = [
-            (index, state.step, (self.chain == of_entry[bias]) & (after == MOVED))
+            (index, state, (self.chain == of_entry[bias]) & (after == MOVED))
             for index, state in enumerate(system.states)
             for sensor, bias in np.argwhere(system.offsets).tolist()
             if state.step and system.measured[sensor] == state.name and bias in of_entry
         ]
+        self.burdens = np.full(len(self.chains), _BURDEN_OF_PROOF)
+        for *_, changes in self._rivals_of_steps:
+            self.burdens[self.chain[changes]] = _BURDEN_AGAINST_A_STEP
         self._jumping = [(of_entry[i], i, state) for i, state in enumerate(system.model.states) if state.jump]
         self._rivals = [
             (chain, of_entry[entry], entry, system.sensors[sensor].sigma)
@@ -201,13 +207,17 @@ class Catalogue:
             self.resets[sensor_chain, :-1] |= (self.chain == state_chain) & (after == MOVED)
         self.of_parameters = np.array([of_entry[int(entry)] for entry in self.parameters], dtype=np.intp)
 
-    def rates(self, process_variance: Array) -> Array:
-        """Of each change. What is taken for a step of a parameter may be a jump of its sensor's bias."""
-        rates = self.rate
-        for index, step, changes in self._rivals_of_steps:
-            if process_variance[index] >= step**2:
+    def changes_in(self, sample: Sample) -> tuple[Array, Array]:
+        """The rate of each change, and what it takes off the sample's process variance.
+
+        What is taken for a step of a parameter may be a jump of its sensor's bias instead.
+        """
+        rates, undone = self.rate, np.zeros((len(self.rate), len(sample.process_variance)))
+        for index, state, changes in self._rivals_of_steps:
+            if stepped(state, sample.process_variance[index]):
                 rates = np.where(changes, _STEP_IS_A_BIAS, rates)
-        return rates
+                undone[changes, index] = sample.process_variance[index]
+        return rates, undone
 
     def implausibility(self, modes: NDArray[np.int64], means: Array, corrections: Array) -> Array:
         """What Gaussians cannot say about a state that may jump, as the logarithm of the odds against.

@@ -11,7 +11,6 @@ from estimators.interface import Array
 Integers: TypeAlias = NDArray[np.int64]
 
 VACANT = -1
-_BURDEN_OF_PROOF = 9.0  # on each fault; a lone one leads from a probability of 3 in 4
 _CLAIM_PER_FAULT = 0.001
 _SUSPECTED, _NEARLY_CERTAIN = 0.2, 0.99
 
@@ -38,7 +37,7 @@ class Roster:
         for chain, _, slope in faults.slopes:
             self.present[:, slope.entry] = self.modes[:, chain] == DRIFTING
 
-        self._favour = _BURDEN_OF_PROOF ** -self.abnormal.sum(axis=1)
+        self._favour = (faults.burdens**-self.abnormal).prod(axis=1)
         can_change = self.modes[:, faults.chain] == faults.before
         self.open = np.c_[can_change, np.ones(len(codes), dtype=bool)] & (codes != VACANT)[:, None]
         self._reached = codes[:, None] + np.append(faults.code_step, 0)

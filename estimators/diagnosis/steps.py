@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimators.interface import Estimate, Mask, Sample
+from estimators.models.model import Variable
 from estimators.models.system import System
 
 _SURPRISING = 4.0  # standard deviations; noise gets there once in 16,000 readings
@@ -17,7 +18,7 @@ class Steps:
     def __init__(self, system: System) -> None:
         self._sensors = len(system.sensors)
         self._watched = [
-            (index, state.step, [n for n, name in enumerate(system.measured) if name == state.name])
+            (index, state, [n for n, name in enumerate(system.measured) if name == state.name])
             for index, state in enumerate(system.states)
             if state.step
         ]
@@ -25,8 +26,8 @@ class Steps:
 
     def widened(self, sample: Sample, before: Estimate) -> Sample:
         """With room for a step in each parameter that all of its sensors put far from where it was."""
-        for index, usual, sensors in self._watched if sample.elapsed else ():
-            rows = self._offsets[sensors]
+        for index, state, sensors in self._watched if sample.elapsed else ():
+            usual, rows = state.step, self._offsets[sensors]
             rows[:, index] = 1.0
             changes = sample.readings[sensors] - rows @ sample.drifted(before.mean)
             spread = ((rows @ before.covariance) * rows).sum(axis=1) + sample.process_variance[index]
@@ -44,6 +45,11 @@ class Steps:
     def unconfirmed(self, sample: Sample) -> Mask:
         """The sensors on whose word alone a step was taken in this sample."""
         found = np.zeros(self._sensors, dtype=bool)
-        for index, usual, sensors in self._watched:
-            found[sensors] = sample.process_variance[index] >= usual**2
+        for index, state, sensors in self._watched:
+            found[sensors] = stepped(state, sample.process_variance[index])
         return found
+
+
+def stepped(parameter: Variable, process_variance: float) -> bool:
+    """Whether `Steps.widened` has made room for a step of it in a sample."""
+    return process_variance >= parameter.step**2

@@ -107,6 +107,10 @@ class System:
         arguments = symbols(sparse)
         return ca.Function("transition", arguments, [ca.densify(part) for part in sparse(*arguments)]), sparse
 
+    @functools.cached_property
+    def _rate_and_slopes(self) -> ca.Function:
+        return with_jacobian("slopes", self.rate)
+
     def __getstate__(self) -> dict[str, object]:
         """So that no solver process has to differentiate it again."""
         return vars(self) | {"_transitions": self._transitions}
@@ -130,7 +134,7 @@ class System:
 
     def steady(self, guess: Estimate, inputs: Array) -> Estimate | None:
         """None if the model does not come to rest within its bounds."""
-        slopes = Evaluator(with_jacobian("slopes", self.rate))
+        slopes = Evaluator(self._rate_and_slopes)
         found = at_rest(slopes, guess, inputs, len(self.model.states), self.scale, self.period)
         return found if found and ((self.lower <= found.mean) & (found.mean <= self.upper)).all() else None
 

@@ -38,6 +38,7 @@ def _sections(site: Site, *, timed: bool) -> Iterator[description.Section]:
     yield description.summary(site)
     yield description.conversions(site)
     yield description.noise(site)
+    yield description.maps(site)
     yield from description.analyses(site)
     if timed:
         yield description.timing(site)

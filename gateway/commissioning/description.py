@@ -22,10 +22,13 @@ from gateway.cycle.readings import Snapshot
 from gateway.cycle.stepping import answer
 from gateway.errors import BadInput
 from gateway.site.conversion import Conversion
+from gateway.site.documents import read_bytes
+from gateway.site.library_schema import DryerTable
 from gateway.site.recipes import HORIZON_KINDS
 from gateway.site.site import Site
 
 _TIGHT_ABOVE = 0.5  # of the deadline; a fault or a busy machine makes a cycle slower than this test's
+_ROUGH_ABOVE = 0.2
 
 
 @dataclass
@@ -114,6 +117,23 @@ def noise(site: Site) -> Section:
                 mixture = f"; as a mixture, {' + '.join(parts)}" if found.components > 1 else ""
                 section.rows[f"{group} {names[index]}{when}"] = (
                     f"mean {found.mean:.4g}, sigma {found.sigma:.4g}{mixture}"
+                )
+    return section
+
+
+def maps(site: Site) -> Section:
+    """A mistyped row of a dryer's table shows as a row that the others do not predict."""
+    section, table = Section("Maps: the RMS error in predicting each row from the others"), site.config.model
+    if isinstance(table, DryerTable):
+        from gateway.site.dryer_table import maps_in
+
+        path = site.path.parent / table.maps
+        for name, fitted in maps_in(path, read_bytes(path)).items():
+            section.rows[name] = f"{fitted.error:.1%}"
+            if fitted.error > _ROUGH_ABOVE:
+                section.warnings.append(
+                    f"model.maps: {path}: {name} follows no smooth surface, least of all in data row "
+                    f"{np.abs(fitted.misses).argmax() + 1}; check its digits and unit, or measure more points"
                 )
     return section
 

@@ -7,6 +7,7 @@ from scipy.integrate import solve_bvp
 
 from estimators.models.dryer import bilinear
 from estimators.models.dryer.maps import fit
+from gateway.commissioning import description
 from gateway.errors import BadInput
 from gateway.historian.result_columns import result_columns
 from gateway.site import dryer_table
@@ -106,6 +107,15 @@ def test_a_map_smooths_its_table():
     found = fit(points, truth(*points.T) * np.exp(random.normal(0, 0.03, 40)))
     assert [float(found.at(a, 2.0)) / truth(a, 2.0) for a in (13, 20, 27)] == pytest.approx([1] * 3, abs=0.02)
     assert 0.02 < found.error < 0.045
+
+
+def test_check_names_a_row_with_a_slipped_decimal_point(tmp_path):
+    assert description.maps(shipped_site("dryer", *COARSE)).warnings == []
+    lines = TABLE.read_text().splitlines()
+    *settings, discharge = lines[-3].split(",")
+    lines[-3] = ",".join([*settings, str(10 * float(discharge))])
+    (warning,) = description.maps(with_table(tmp_path, "\n".join(lines))).warnings
+    assert "discharge follows no smooth surface, least of all in data row 23;" in warning
 
 
 def test_the_reduction_is_cached_and_a_damaged_cache_is_replaced(tmp_path):

@@ -62,21 +62,25 @@ def test_a_bias_of_another_size_is_followed_until_it_ends(size):
     assert results[30].outputs["T"].status.quality == "uncertain"
 
 
-def test_a_bias_on_an_input_passes_for_a_step_until_the_reactor_fails_to_follow():
+@pytest.mark.parametrize(("name", "size"), [("T0", 1.5), ("A0", -3.0)])
+def test_a_bias_on_an_input_is_never_taken_for_a_certain_step(name, size):
     site = shipped_site("nddr")
-    rows = simulated(site, 70, [{"kind": "drift", "sensor": "T0", "at": 50, "size": 1.5}])
+    rows = simulated(site, 70, [{"kind": "drift", "sensor": name, "at": 50, "size": size}])
     results = replayed(site, rows)
-    assert [name for name, sensor in results[-1].sensors.items() if sensor.gross_error] == ["T0"]
-    assert abs(errors(results, rows, "T0")[-1]) < 0.15
+    assert [blamed for blamed, sensor in results[-1].sensors.items() if sensor.gross_error] == [name]
+    assert abs(errors(results, rows, name)[-1]) < 0.1 * abs(size)
+    for result, error in zip(results, errors(results, rows, name), strict=True):
+        output = result.outputs[name]
+        assert output.status.quality != "good" or abs(error) < 4 * output.sigma
 
 
-def test_a_step_is_followed_at_once_but_is_not_good_on_one_reading():
+def test_a_step_is_followed_at_once_but_is_not_good_until_the_reactor_follows():
     site = shipped_site("nddr")
     events = [{"kind": "set_point", "at": 25, "input": "A0", "value": 8.5}]
-    rows = simulated(site, 20, [*events, {"kind": "outlier", "at": 40, "sensor": "A0", "size": 1e6}])
+    rows = simulated(site, 30, [*events, {"kind": "outlier", "at": 40, "sensor": "A0", "size": 1e6}])
     results = replayed(site, rows)
     assert np.abs(errors(results, rows, "A0")[8:]).max() < 0.4
-    assert [results[k].outputs["A0"].status.quality for k in (9, 10, 11)] == ["good", "uncertain", "good"]
+    assert [results[k].outputs["A0"].status.quality for k in (9, 10, 29)] == ["good", "uncertain", "good"]
 
 
 def test_an_input_of_a_library_model_is_reconciled(tmp_path):

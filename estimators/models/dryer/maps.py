@@ -22,8 +22,12 @@ class Map:
     lengths: Array
     weights: Array
     level: float
-    error: float
-    """The root mean square of the relative errors, with each row left out in turn."""
+    misses: Array
+    """The relative error at each row, had it been left out."""
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(np.mean(self.misses**2)))
 
     def at(self, *settings: Expression) -> Expression:
         squares = sum(
@@ -53,5 +57,5 @@ def fit(points: Array, values: Array) -> Map:
     best = min(found, key=lambda result: result.fun).x
     inverse = cho_solve(factors(best), unit)
     weights = inverse @ centred
-    error = float(np.sqrt(np.mean((weights / inverse.diagonal()) ** 2)))
-    return Map(points, np.exp(best[:-1]) * ranges, weights, float(logarithms.mean()), error)
+    misses = weights / inverse.diagonal()
+    return Map(points, np.exp(best[:-1]) * ranges, weights, float(logarithms.mean()), misses)
