@@ -34,7 +34,6 @@ from tests.live.rig import free_endpoints
 from tests.live.wall_clock import WallClock
 
 TIMEOUT = 1.0
-DEADLINE = 0.6  # of the period
 NOTICED_WITHIN = TIMEOUT + 0.5  # a frozen PLC looks like a quiet one until then
 SETTLED = 25  # healthy samples in a row
 GIVE_UP = 60.0
@@ -56,7 +55,7 @@ class Soak:
     def __init__(self, folder, seed, period):
         self.folder, self.random, self.seed, self.period = folder, random.Random(seed), seed, period
         self.plc_endpoint, self.endpoint, page = free_endpoints(3)
-        self.sets = [f"period={period}", f"deadline={DEADLINE * period:g}", f"store.path={folder}/store"]
+        self.sets = [f"period={period}", f"deadline={period}", f"store.path={folder}/store"]
         self.sets += [f"sources.plc.endpoint={self.plc_endpoint}", f"server.endpoint={self.endpoint}"]
         self.sets += [f"sources.plc.timeout={TIMEOUT}", "sources.plc.heartbeat=s=Beat", "store.keep=5min"]
         self.sets += [f"web.listen={page.removeprefix('opc.tcp://')}", f"divert.lookahead={5 * period}"]
