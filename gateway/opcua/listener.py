@@ -1,5 +1,6 @@
 """An OPC UA server without security, on which a client has no special rights whatever it calls itself."""
 
+import gc
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime
@@ -18,7 +19,11 @@ SECURE_POLICIES = (
 
 async def new_server(endpoint: str, name: str) -> Server:
     server = Server()
-    await server.init()
+    gc.disable()  # half of the time to load the standard nodes would go on searching them for garbage
+    try:
+        await server.init()
+    finally:
+        gc.enable()
     server.set_endpoint(endpoint)
     server.set_server_name(name)
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])

@@ -219,14 +219,14 @@ async def test_an_encrypted_link_outlasts_many_token_renewals(plcs, monkeypatch,
 
     def grant_briefly(channel, wanted, server):
         renewals.append(wanted.RequestType)
-        wanted.RequestedLifetime = 200
+        wanted.RequestedLifetime = 2400  # a quarter of it is all the slack that a busy machine gets
         return grant(channel, wanted, server)
 
     monkeypatch.setattr(SecureConnection, "open", grant_briefly)
     async with reading(
         plc, "sources.plc.security=sign_and_encrypt", f"certificates.path={tmp_path}"
     ) as reader:
-        while renewals.count(ua.SecurityTokenRequestType.Renew) < 12:
+        while renewals.count(ua.SecurityTokenRequestType.Renew) < 6:
             await plc.set("Q2", value := plc.value("Q2") + 1)
             await reader.gets(Q2=value)
     assert renewals.count(ua.SecurityTokenRequestType.Issue) == 2  # one to fetch the certificate

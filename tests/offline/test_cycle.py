@@ -80,13 +80,13 @@ def test_least_squares_is_pulled_by_the_same_drift():
 @pytest.mark.parametrize(("lasts", "signal_lead"), [(1, 0), (10, 0), (10, 2), (10, -1), (40, 0)])
 def test_a_refill_disturbs_nothing_even_if_its_signal_is_out_of_step(kind, lasts, signal_lead):
     site = load_site(FEEDER_BLENDER, [f"estimator.kind={kind}", NO_LONE_FLAGS])
-    rows = simulated(site, 260, [{"kind": "refill", "hopper": "M_F2", "at": 200, "lasts": lasts}])
+    rows = simulated(site, 160, [{"kind": "refill", "hopper": "M_F2", "at": 100, "lasts": lasts}])
     signal = np.roll([row.values["refill_F2"] for row in rows], -signal_lead)
     rows = [Row(row.time, row.values | {"refill_F2": on}) for row, on in zip(rows, signal, strict=True)]
     results = replayed(site, rows)
-    assert not flags(results)[210 if signal_lead < 0 else 0 :].any()
-    assert np.abs(errors(results, rows, "F_F2")[190:]).max() < 0.1
-    assert np.abs(errors(results, rows, "F_B1_out")[190:]).max() < 0.05
+    assert not flags(results)[110 if signal_lead < 0 else 0 :].any()
+    assert np.abs(errors(results, rows, "F_F2")[90:]).max() < 0.1
+    assert np.abs(errors(results, rows, "F_B1_out")[90:]).max() < 0.05
 
 
 def test_the_fallback_takes_over_without_a_bump_and_hands_back(line):

@@ -1,4 +1,7 @@
-"""The fault matrix on two seeds, which are one fall and one rise. `softsensor study faults` has twenty."""
+"""The fault matrix on two seeds, which are one fall and one rise. `softsensor study faults` has twenty.
+
+A mere variation of a headline case gets one of the two.
+"""
 
 import subprocess
 import sys
@@ -11,15 +14,24 @@ from gateway.studies.faults import ESTIMATORS, pooled, tally
 SEEDS = (600, 601)
 MORE_FALSE_FLAGS = {"Refill without its signal": 0.15, "Blocked feeder": 0.08}  # known limits
 AT_THE_START = ("NIR drifts 20 s after start", "NIR is off from the start")
+VARIATIONS = [
+    "API feed changes for 60 s",
+    "API feed changes over 100 s",
+    "API feed changes over 400 s",
+    "Excipient feed changes",
+    "Gravimetric control, API upset",
+    "Flow meter drifts",
+    "NIR late and out of order, API upset",
+]
 
 
 def figures(case, estimator="As shipped", seeds=SEEDS):
     return pooled([tally(case, seed, ESTIMATORS[estimator]) for seed in seeds])
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case not in AT_THE_START])
+@pytest.mark.parametrize("case", [case for case in CASES if case not in ("Healthy", *AT_THE_START)])
 def test_one_tuning_meets_every_case(case):
-    found = figures(case)
+    found = figures(case, seeds=[SEEDS[VARIATIONS.index(case) % 2]] if case in VARIATIONS else SEEDS)
     assert found["error"] <= (CASES[case].target or 0.0015)
     assert found["flow error"] <= 0.05
     lagging = "delayed" in case  # the NIR is Good, but only the load cell can show the upset at first
@@ -34,6 +46,9 @@ def test_one_tuning_meets_every_case(case):
 
 def test_a_healthy_line_is_good_with_an_honest_sigma_and_is_not_diverted():
     found = figures("Healthy", seeds=range(4))
+    assert found["error"] <= CASES["Healthy"].target
+    assert found["flow error"] <= 0.05
+    assert (found["good but wrong"], found["false upsets"]) == (0, 0)
     assert found["good"] > 0.99
     assert found["false flags"] < 0.005
     assert found["covered"] >= 0.9

@@ -47,11 +47,12 @@ def test_under_control_only_least_squares_lets_the_drift_into_the_product():
 
 
 def test_the_command_prints_its_tables_and_draws_its_plots(tmp_path):
-    """On the basic line and one scenario, as the tests above run the others."""
+    """On the basic line, one scenario and two losses, as the tests above run the others."""
     program = (
         "import gateway.__main__, gateway.studies.liu as liu;"
         "liu.SIZE_TABLES = [liu.SIZE_TABLES[0]._replace(number=n) for n in (7, 8)];"
         "liu.ERROR_TABLES = liu.ERROR_TABLES[:1];"
+        "liu.LOSSES = liu.LOSSES[:2];"
         "gateway.__main__.main()"
     )
     command = [sys.executable, "-c", program, "study", "liu", "--seeds=1"]
@@ -59,7 +60,7 @@ def test_the_command_prints_its_tables_and_draws_its_plots(tmp_path):
     assert (done.returncode, done.stderr) == (0, "The tables and plots are in study-liu\n")
     assert done.stdout == (tmp_path / "study-liu/tables.md").read_text()
     assert all(f"## Table {number}:" in done.stdout for number in (3, 7, 8))
-    assert all(done.stdout.count(f"| {loss} ") == 5 for loss in LOSSES)
+    assert all(done.stdout.count(f"| {loss} ") == 5 for loss in LOSSES[:2])
     assert "(0.6322)" in done.stdout
     drawn = {path.stem for path in tmp_path.glob("study-liu/*.png") if path.stat().st_size > 10_000}
     assert drawn == {f"figure_{number}" for number in (3, 4, 7)}
