@@ -83,6 +83,7 @@ class Mixtures:
         if not self.on_core:
             for array in (self.chosen, self.mean, self.width):
                 array[:-1] = array[1:]
+            self.on_core = not self.chosen.any()
 
     def better(self) -> Choice | None:
         """None if no noise would gain enough."""
