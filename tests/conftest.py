@@ -1,4 +1,3 @@
-import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -8,7 +7,6 @@ from hypothesis import settings
 
 from estimators.native.compiler import Compiler, compiler_command
 
-gc.set_threshold(20_000)  # a worker holds every module and test, which makes each collection slow
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

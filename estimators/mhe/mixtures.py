@@ -81,9 +81,8 @@ class Mixtures:
     def advance(self) -> None:
         """A new stage begins with the mixtures of the one before."""
         if not self.on_core:
-            for array in (self.chosen, self.mean, self.width):
-                array[:-1] = array[1:]
-            self.on_core = not self.chosen.any()
+            self.chosen[:-1] = self.chosen[1:]
+            self.choose(self.chosen)
 
     def better(self) -> Choice | None:
         """None if no noise would gain enough."""

@@ -89,11 +89,10 @@ def test_each_shipped_site_suits_the_schema_and_gives_a_draft_without_warnings(
     text = path.read_text("utf-8")
     assert "# Time between samples.\nperiod" in text
     assert all(comment in text for comment in re.findall("#.*", shipped.path.read_text("utf-8")))
-    if len(draft.system.states) < 100:  # the gasifier's Jacobian alone takes seconds
-        check_site(draft, connect=False, timed=False)
-        printed = capsys.readouterr().out
-        assert "is valid" in printed
-        assert "Warning" not in printed
+    check_site(draft, connect=False, timed=False)
+    printed = capsys.readouterr().out
+    assert "is valid" in printed
+    assert "Warning" not in printed
 
 
 def test_init_replaces_nothing_and_leaves_nothing_when_it_fails(tmp_path):
