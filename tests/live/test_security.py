@@ -132,7 +132,7 @@ async def test_signing_alone_or_a_trusted_certificate_without_its_key_is_refused
 async def test_an_untrusted_certificate_is_refused_until_it_is_trusted(plant):
     assert await refusal(plant.client(own="stranger")) == "BadCertificateUntrusted"
     theirs = thumbprint(pki.identity("stranger").certificate)
-    assert theirs in plant.daemon.events("client refused")[-1]["who"]
+    await until(lambda: any(theirs in line["who"] for line in plant.daemon.events("client refused")[-1:]))
     plant.cert("trust", "--client", theirs[:8].lower())
     async with plant.client(own="stranger") as client:
         plant.cert("distrust", theirs)
@@ -171,7 +171,7 @@ async def test_only_an_operator_may_call_and_nobody_may_write(plant):
         await operator.node(T2).write_value(1.0)
     with pytest.raises(ua.uaerrors.BadUserAccessDenied):
         await operator.client.nodes.objects.add_variable(operator.index, "Mine", 1.0)
-    (action,) = plant.daemon.events("operator action")
+    (action,) = await until(lambda: plant.daemon.events("operator action"))
     assert (
         action["who"]
         == f"operator at 127.0.0.1 with certificate {thumbprint(pki.identity('dcs').certificate)}"
