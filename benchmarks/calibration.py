@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from gateway.calibration.search import calibrate
-from gateway.calibration.stretches import select
-from gateway.historian.recording import Row
-from gateway.simulator.plant import Plant
-from gateway.simulator.scenario import Scenario
+from gateway.engine.readings import Row
 from gateway.site.site import load_site
+from gateway.tools.calibration.search import calibrate
+from gateway.tools.calibration.stretches import select
+from gateway.tools.simulator.plant import Plant
+from gateway.tools.simulator.scenario import Scenario
 
 
 class Case(NamedTuple):

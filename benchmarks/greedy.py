@@ -15,7 +15,7 @@ import numpy as np
 from asyncua import Client, ua
 
 from benchmarks.live import listening
-from gateway.opcua.listener import data_value, new_server
+from gateway.service.opcua.listener import data_value, new_server
 from tests.live.rig import free_endpoints
 
 PERIOD, SECONDS = 0.1, 30

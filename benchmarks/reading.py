@@ -47,8 +47,8 @@ def write(layout: str, rows: int, folder: Path) -> list[Path]:
 
 
 def read(paths: list[Path]) -> None:
-    from gateway.historian.recording import open_recording
     from gateway.site.site import load_site
+    from gateway.tools.historian.recording import open_recording
 
     with open_recording(paths, load_site(Path("heater_board"))) as recording:
         for count, row in enumerate(recording.rows()):

@@ -27,9 +27,9 @@ import psutil
 from asyncua import Client, ua
 
 from benchmarks.soak_plc import TAGS
-from gateway.simulator.plant import Plant
-from gateway.simulator.scenario import Scenario
 from gateway.site.site import load_site
+from gateway.tools.simulator.plant import Plant
+from gateway.tools.simulator.scenario import Scenario
 from tests.live.rig import free_endpoints
 from tests.live.wall_clock import WallClock
 

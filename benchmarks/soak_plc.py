@@ -14,7 +14,7 @@ from datetime import UTC, datetime
 
 from asyncua import ua
 
-from gateway.opcua.listener import new_server
+from gateway.service.opcua.listener import new_server
 
 TAGS = [
     "omega_F1",

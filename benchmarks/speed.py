@@ -17,10 +17,10 @@ import numpy as np
 from peers import CasadiPeer, DoMpc, ScaledProblem
 
 from estimators.losses import Loss
-from gateway.historian.replay import snapshots
-from gateway.simulator.plant import Plant
-from gateway.simulator.scenario import load_scenario
+from gateway.engine.readings import snapshots
 from gateway.site.site import load_site
+from gateway.tools.simulator.plant import Plant
+from gateway.tools.simulator.scenario import load_scenario
 
 SETTLED_AFTER = 40  # samples; until then the window is not full
 AGREEMENT = 0.05  # standard deviations of the estimate

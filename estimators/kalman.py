@@ -35,3 +35,13 @@ def any_root(covariance: Array) -> Array:
         return np.asarray(np.linalg.cholesky(lifted))
     except np.linalg.LinAlgError:
         return square_root(covariance)
+
+
+def covariance_to_shift(covariance: Array, rows: Array, changes: Array) -> Array:
+    """What to add to P so that each row · x may be off by its change, with correlated states following."""
+    extra = np.zeros_like(covariance)
+    for row, change in zip(rows, changes, strict=True):
+        if change and (spread := row @ covariance @ row) > 0:
+            direction = covariance @ row * (change / spread)
+            extra += np.outer(direction, direction)
+    return extra

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from estimators.arguments import require_among, require_positive
 from estimators.interface import Expression
 
 _LARGEST_RESIDUAL = 1e12  # keeps a wild reading from overflowing
@@ -83,6 +84,11 @@ class Loss:
     constant: float | None = None
     """Where the loss leaves the parabola, in sigmas; None takes the published value."""
 
+    def __post_init__(self) -> None:
+        require_among("Loss.name", self.name, LOSS_NAMES)
+        if self.constant is not None:
+            require_positive("Loss.constant", self.constant, or_zero=True)
+
     @property
     def redescending(self) -> bool:
         """Whether a large enough error has no influence, which gives the cost several minima."""
@@ -97,3 +103,8 @@ class Loss:
 def limited(residual: Expression) -> Expression:
     """The residual, cut off at a size whose square is still finite. NaN stays NaN."""
     return ca.if_else(ca.fabs(residual) > _LARGEST_RESIDUAL, ca.sign(residual) * _LARGEST_RESIDUAL, residual)
+
+
+def require_loss(loss: object) -> None:
+    if not isinstance(loss, Loss):
+        raise TypeError(f"loss: must be a Loss, such as Loss('welsch'), not {loss!r}")

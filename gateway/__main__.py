@@ -6,7 +6,7 @@ import os
 def main() -> None:
     # Must precede NumPy's import: on matrices this small, BLAS threads only add jitter.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from gateway.cli.app import run_app
+    from gateway.tools.cli.app import run_app
 
     run_app()
 

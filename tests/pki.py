@@ -8,7 +8,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from gateway.security.certificates import DER, Identity, create_identity
+from gateway.service.security.certificates import DER, Identity, create_identity
 from tests.live.rig import patient_client
 
 

@@ -5,17 +5,21 @@ import itertools
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from gateway.cli.app import app
+from gateway.engine.published import RESULT
+from gateway.engine.quantities import Publication, column_cells, column_names, tag_values
+from gateway.engine.soft_sensor import SoftSensor
+from gateway.engine.workers import Delivery
 from gateway.errors import BadInput
-from gateway.historian.replay import replay
-from gateway.simulator.plant import Plant
-from gateway.simulator.scenario import Scenario
+from gateway.tools.cli.app import app
+from gateway.tools.simulator.plant import Plant
+from gateway.tools.simulator.scenario import Scenario
 
 ROOT = Path(__file__).parents[1]
 FEEDER_BLENDER = ROOT / "site_configs" / "feeder_blender.toml"
@@ -74,7 +78,27 @@ def simulated(site, samples, events=(), **scenario):
 
 
 def replayed(site, rows):
-    return [result for _, result in replay(site, rows)]
+    return [result for _, result in SoftSensor(site).replay(rows)]
+
+
+def taken_by(engine, snapshots, late=(), silent=()):
+    """The primary misses the steps that are `late`, and the diagnosis worker those that are `silent`."""
+    results = []
+    for step, snapshot in enumerate(snapshots):
+        engine.workers.delivery = Delivery(step not in silent, step not in late, step not in silent)
+        results.append(replace(engine.take(snapshot), solve_ms=0.0))
+    return results
+
+
+def columns_of(site, result):
+    published = Publication(site, RESULT)
+    cells = column_cells(published.fields, published.values(result))
+    return dict(zip(column_names(published.fields), cells, strict=True))
+
+
+def tags_of(site, result):
+    published = Publication(site, RESULT)
+    return tag_values(published.fields, published.values(result))
 
 
 def errors(results, rows, name):

@@ -5,17 +5,19 @@ carry, so it keeps those that are one change away from the leader, and the likel
 is an extended Kalman filter in which any reading may be an outlier.
 """
 
+import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from estimators.diagnosis.belief import Belief, Protection, Verdict
 from estimators.diagnosis.faults import BIAS_STEP, NORMAL, Catalogue
 from estimators.diagnosis.hypothesis import filter_steps
-from estimators.diagnosis.roster import VACANT, Roster
+from estimators.diagnosis.hypothesis_set import VACANT, HypothesisSet, Integers
 from estimators.diagnosis.upsets import Parameter
-from estimators.interface import Array, Estimate, Sample, Saved
+from estimators.interface import Array, Estimate, Sample
 from estimators.models.system import System
 from estimators.native.buffers import Evaluator
 from estimators.native.compiler import Compiler
@@ -23,41 +25,8 @@ from estimators.native.compiler import Compiler
 _BEYOND_THE_NEIGHBOURS = 12  # hypotheses kept besides those next to the leader
 _WORTH_A_PLACE = 3e-5  # probability that would flow to a hypothesis in one sample
 _LONGEST_STRETCH = 1e4  # of a bias's step; any longer, and its variance would swamp the digits
-_COVERED = 0.975
+_SETS_KEPT = 64
 _EMPTY_SHARE = 0.05  # of a hold-up's usual doubt is left if the line is empty
-
-
-@dataclass(frozen=True, slots=True)
-class Belief:
-    """One row per hypothesis. Nobody changes the arrays afterwards."""
-
-    roster: Roster
-    weights: Array
-    means: Array
-    covariances: Array
-    leader: int = 0
-
-    def save(self) -> Saved:
-        moments = {"means": self.means, "covariances": self.covariances}
-        return {"codes": self.roster.codes, "weights": self.weights, "leader": self.leader, **moments}
-
-    def about(self, mean: Array, rows: Array) -> tuple[Array, Array]:
-        """For each hypothesis and row: how far it puts row · x from row · mean, and with what variance."""
-        size = len(mean)
-        variances = np.einsum("hij,ij->hi", rows @ self.covariances[:, :size, :size], rows)
-        return (self.means[:, :size] - mean) @ rows.T, np.abs(variances)
-
-
-@dataclass(frozen=True, slots=True)
-class Verdict:
-    belief: Belief
-    story: int
-    """The leader's code, which is zero if all is normal."""
-    before: Estimate
-    """The leader's states just before this sample's readings."""
-    after: Estimate
-    sample: Sample
-    """As the leader has it: no readings from biased sensors, and more noise on what has jumped."""
 
 
 class Bank:
@@ -67,8 +36,10 @@ class Bank:
         self._system, self._faults, self._states = system, (faults := Catalogue(system)), len(system.states)
         count = 1 + int((faults.before == NORMAL).sum()) + _BEYOND_THE_NEIGHBOURS
         self._count = count = min(count, math.prod(len(chain.wander) for chain in faults.chains))
-        self._predict, self._update = (
-            Evaluator(f.map(count)) for f in filter_steps(system, faults, compiler)
+        predict, update, self.compiled = filter_steps(system, faults, compiler)
+        self._predict, self._update = Evaluator(predict.map(count)), Evaluator(update.map(count))
+        self._sets = functools.lru_cache(_SETS_KEPT)(
+            lambda codes: HypothesisSet(faults, np.frombuffer(codes, np.int64))
         )
         self._bias_of_change = np.sign(faults.jump_variance[:, faults.biases])
         self._parameter_of_change = np.sign(faults.jump_variance[:, faults.parameters])
@@ -89,11 +60,7 @@ class Bank:
                 empty = np.flatnonzero([state.name in system.model.holdups for state in system.states])
                 means[row, empty] = system.lower[empty]
                 covariances[row, empty, empty] *= _EMPTY_SHARE**2
-        return Belief(Roster(faults, codes), weights / weights.sum(), means, covariances)
-
-    def restored(self, saved: Saved) -> Belief:
-        roster = Roster(self._faults, saved["codes"])
-        return Belief(roster, saved["weights"], saved["means"], saved["covariances"], saved["leader"])
+        return Belief(codes, weights / weights.sum(), means, covariances)
 
     @np.errstate(all="ignore")
     def step(self, belief: Belief, sample: Sample) -> Verdict | None:
@@ -105,55 +72,65 @@ class Bank:
         )
         if sample.process_mean is not None:
             means[:, : self._states] += sample.process_mean
-        if (predicted := _finite(belief.roster, belief.weights, means, covariances)) is None:
+        if (predicted := _finite(belief.codes, belief.weights, means, covariances)) is None:
             return None
         prior = self._branch(replace(predicted, leader=belief.leader), sample, expected, influence)
 
-        readings, roster = np.where(np.isfinite(sample.readings), sample.readings, np.nan), prior.roster
+        readings = np.where(np.isfinite(sample.readings), sample.readings, np.nan)
+        hypotheses = self._set_of(prior.codes)
         stacked = prior.covariances.reshape(-1, faults.size)
         means, covariances, fits = self._update(prior.means, stacked, sample.inputs, readings, sample.sigmas)
         scores = np.log(prior.weights) + fits[:, 0]
-        scores -= faults.implausibility(roster.modes, means, means - prior.means)
+        scores -= faults.implausibility(hypotheses.modes, means, means - prior.means)
         weights = np.exp(scores - np.fmax.reduce(scores))
-        if (posterior := _finite(roster, weights, self._within_bounds(means), covariances.copy())) is None:
+        if (
+            posterior := _finite(prior.codes, weights, self._within_bounds(means), covariances.copy())
+        ) is None:
             return None
 
-        leader = roster.leader(posterior.weights, prior.weights)
-        if story := int(roster.codes[leader]):
-            readings[faults.sensors[roster.modes[leader, faults.of_biases] != NORMAL]] = np.nan
-            variance = sample.process_variance + roster.wander[leader, : self._states]
-            sample = replace(sample, readings=readings, process_variance=variance)
+        leader = hypotheses.leader(posterior.weights, prior.weights)
         own = (leader, slice(self._states), slice(self._states))
         before, after = (Estimate(b.means[own[:2]], b.covariances[own]) for b in (prior, posterior))
-        return Verdict(replace(posterior, leader=leader), story, before, after, sample)
+        protection = None
+        if hypotheses.codes[leader] != NORMAL:
+            withheld = np.zeros(len(readings), dtype=bool)
+            withheld[faults.sensors] = hypotheses.modes[leader, faults.of_biases] != NORMAL
+            protection = Protection(withheld, hypotheses.wander[leader, : self._states])
+        return Verdict(replace(posterior, leader=leader), before, after, protection)
 
     def parameters(self, belief: Belief) -> Iterator[Parameter]:
         """Those that may jump."""
         faults, means = self._faults, belief.means
         for entry, total, chain in zip(faults.parameters, faults.sums, faults.of_parameters, strict=True):
-            moving = bool(belief.roster.abnormal[belief.leader, chain])
+            moving = bool(self._set_of(belief.codes).abnormal[belief.leader, chain])
             variances = belief.covariances[:, entry, entry]
             yield Parameter(belief.weights, means[:, entry], variances, means[:, total], moving)
 
+    def _set_of(self, codes: Integers) -> HypothesisSet:
+        return self._sets(codes.tobytes())
+
     def _branch(self, belief: Belief, sample: Sample, expected: Array, influence: Array) -> Belief:
         """Let each hypothesis take each change, and merge those that end in the same modes."""
-        faults, roster, leader = self._faults, belief.roster, belief.leader
+        faults, hypotheses, leader = self._faults, self._set_of(belief.codes), belief.leader
         # A bias may step by any amount, with a likelihood that falls off as an outlier's does.
         steps = (np.abs(sample.readings - expected[leader]) / (BIAS_STEP * sample.sigmas))[faults.sensors]
         stretch = np.maximum(self._bias_of_change @ np.minimum(np.fmax(steps, 1.0), _LONGEST_STRETCH), 1.0)
-        possible = (belief.weights @ roster.abnormal)[faults.chain] >= faults.needs
+        possible = (belief.weights @ hypotheses.abnormal)[faults.chain] >= faults.needs
         # Doubt about a parameter without effect, as of a stopped feeder, could only pile up.
         possible &= self._parameter_of_change @ (influence[leader, faults.parameters] == 0) == 0
-        flows = roster.open.astype(float)
+        flows = hypotheses.open.astype(float)
         rates, undone = faults.changes_in(sample)
         flows[:, :-1] *= rates / stretch * possible * (sample.elapsed > 0)
         flows[:, -1] *= np.maximum(1 - flows[:, :-1].sum(axis=1), 0.1) * (flows[:, :-1].max(axis=1) < 1)
         flows *= belief.weights[:, None]
 
-        source, change, target = roster.links
-        if roster.leads_outside[leader].any() or (flows * roster.leads_outside).max() > _WORTH_A_PLACE:
-            roster = roster.revised(flows, leader)
-            source, change, target = belief.roster.links_to(roster.codes)
+        source, change, target = hypotheses.links
+        if (
+            hypotheses.leads_outside[leader].any()
+            or (flows * hypotheses.leads_outside).max() > _WORTH_A_PLACE
+        ):
+            codes = hypotheses.revised(flows, leader)
+            (source, change, target), hypotheses = hypotheses.links_to(codes), self._set_of(codes)
         flow = flows[source, change]
         weights = np.asarray(np.bincount(target, flow, self._count), dtype=float)
         from_sources, by_changes = np.zeros((self._count, self._count)), np.zeros_like(flows)
@@ -161,14 +138,14 @@ class Bank:
         means, covariances = _merged(belief, from_sources, belief.means[leader])
 
         gained = (by_changes[:, :-1] * stretch**2) @ faults.jump_variance
-        gained += roster.wander * (sample.elapsed > 0)
+        gained += hypotheses.wander * (sample.elapsed > 0)
         jumped = gained[:, faults.sums] = gained[:, faults.parameters]
         covariances[:, faults.sums, faults.parameters] += jumped
         covariances[:, faults.parameters, faults.sums] += jumped
         gained[:, : self._states] += sample.process_variance - by_changes[:, :-1] @ undone
         covariances.reshape(self._count, -1)[:, :: faults.size + 1] += gained
-        covariances *= roster.present[:, :, None] * roster.present[:, None]
-        return Belief(roster, weights, means * roster.present, covariances)
+        covariances *= hypotheses.present[:, :, None] * hypotheses.present[:, None]
+        return Belief(hypotheses.codes, weights, means * hypotheses.present, covariances)
 
     def _within_bounds(self, means: Array) -> Array:
         faults, within = self._faults, means.copy()
@@ -176,17 +153,6 @@ class Bank:
         np.minimum(np.maximum(own, self._system.lower), self._system.upper, out=own)
         within[:, faults.sums] += (within - means)[:, faults.parameters]
         return within
-
-
-def mean_square(weights: Array, squares: Array) -> Array:
-    """Each column's mean over the hypotheses, without the widest few per cent.
-
-    A remote chance of a large jump is always there, and would widen an interval far beyond its 95 %.
-    """
-    order = squares.argsort(axis=0)
-    ordered = weights[order]
-    kept = np.clip(_COVERED - (ordered.cumsum(axis=0) - ordered), 0.0, ordered)
-    return np.asarray((kept * np.sort(squares, axis=0)).sum(axis=0) / _COVERED)
 
 
 def _merged(belief: Belief, shares: Array, centre: Array) -> tuple[Array, Array]:
@@ -199,7 +165,7 @@ def _merged(belief: Belief, shares: Array, centre: Array) -> tuple[Array, Array]
     return apart + centre, covariances
 
 
-def _finite(roster: Roster, weights: Array, means: Array, covariances: Array) -> Belief | None:
+def _finite(codes: Integers, weights: Array, means: Array, covariances: Array) -> Belief | None:
     """Without any hypothesis that is no longer finite. Its arrays are overwritten, as it would spread."""
     covariances = covariances.reshape(len(means), means.shape[1], -1)
     total = weights.sum()
@@ -208,4 +174,4 @@ def _finite(roster: Roster, weights: Array, means: Array, covariances: Array) ->
         weights = np.where(finite, weights, 0.0)
         means[~finite], covariances[~finite] = means[weights.argmax()], covariances[weights.argmax()]
         total = weights.sum()
-    return Belief(roster, weights / total, means, covariances) if total > 0 else None
+    return Belief(codes, weights / total, means, covariances) if total > 0 else None

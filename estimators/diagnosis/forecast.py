@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import casadi as ca
 import numpy as np
 
-from estimators.diagnosis.bank import Belief, mean_square
+from estimators.diagnosis.belief import Belief, mean_square
 from estimators.interface import Array, Estimate
 from estimators.models.system import System, with_jacobian
 from estimators.native.buffers import Evaluator
@@ -16,7 +16,6 @@ from estimators.native.compiler import Compiler
 if TYPE_CHECKING:
     from estimators.noise.regimes import Regime
 
-_NEGLIGIBLE = 1e-5  # a hypothesis's weight
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
@@ -29,6 +28,12 @@ class Forecast(NamedTuple):
 
 
 UNKNOWN = Forecast(math.nan, math.nan, math.nan)
+
+
+def risk_now(value: float, sigma: float, limits: tuple[float, float]) -> float:
+    """The probability that a Gaussian lies outside the limits."""
+    width = math.sqrt(2) * sigma + 1e-300
+    return (math.erfc((limits[1] - value) / width) + math.erfc((value - limits[0]) / width)) / 2
 
 
 class Forecaster:
@@ -70,10 +75,7 @@ class Forecaster:
             weights, offsets = np.ones(1), np.zeros_like(values)
             variances = np.abs(((rows @ estimate.covariance) * rows).sum(axis=1))
         else:
-            kept = belief.weights > _NEGLIGIBLE
-            weights, offsets, variances = (
-                a[kept] for a in (belief.weights, *belief.about(estimate.mean, rows))
-            )
+            weights, (offsets, variances) = belief.weights, belief.about(estimate.mean, rows)
         offsets, variances = offsets.reshape(-1, *noise.shape), variances.reshape(-1, *noise.shape) + noise
         means, widths = values.reshape(noise.shape) + offsets, np.sqrt(2 * variances) + 1e-300
         beyond = _erfc(np.stack([self._highest - means, means - self._lowest]) / widths).sum(axis=0) / 2

@@ -16,14 +16,16 @@ _OUTLIER_RATE = 0.01  # higher than that of any fault, so that one reading alone
 
 def filter_steps(
     system: System, faults: Catalogue, compiler: Compiler | None
-) -> tuple[ca.Function, ca.Function]:
+) -> tuple[ca.Function, ca.Function, bool]:
     """predict(mean, covariance, mean inputs, seconds, inputs) -> mean, covariance, readings, influence
     update(mean, covariance, inputs, readings, sigmas) -> mean, covariance, log likelihood
 
     An entry's influence is zero if nothing else depends on it now. A reading is absent if it is NaN.
+    The last result says whether they are compiled.
     """
     functions = [*_on_the_whole_vector(system, faults), _one_reading()]
-    transition, observation, weigh = (compiler and compiler.functions(functions)) or functions
+    compiled = compiler and compiler.functions(functions)
+    transition, observation, weigh = compiled or functions
     size, sensors = faults.size, len(system.sensors)
     mean, covariance = ca.MX.sym("mean", size), ca.MX.sym("covariance", size, size)
     held, inputs, seconds = (
@@ -50,7 +52,11 @@ def filter_steps(
         correction, updated = correction + cross * pull, ca.rank1(updated, -shrinkage, cross, cross)
         score += likelihood
     results = [mean + correction, updated, score]
-    return predict, ca.Function("update", [mean, covariance, inputs, readings, sigmas], results)
+    return (
+        predict,
+        ca.Function("update", [mean, covariance, inputs, readings, sigmas], results),
+        bool(compiled),
+    )
 
 
 def _on_the_whole_vector(system: System, faults: Catalogue) -> list[ca.Function]:

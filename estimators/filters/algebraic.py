@@ -58,6 +58,7 @@ class AlgebraicFilter(ExtendedKalmanFilter):
 
     @np.errstate(all="ignore")
     def step(self, sample: Sample) -> Estimate | Failure:
+        self._system.check(sample, self._estimate)
         mean, count, size = self._estimate.mean, len(self._system.states), self._size
         start = self._reconciled(mean, self.algebraics, sample.mean_inputs)
         mean, algebraics = self._advance(mean, start, sample.mean_inputs, sample.elapsed)

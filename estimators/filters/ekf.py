@@ -9,13 +9,15 @@ import numpy as np
 from estimators.filters.limits import UNMET, Limits
 from estimators.interface import NOT_FINITE, Array, Estimate, Failure, Sample
 from estimators.kalman import absorb
-from estimators.losses import Loss, limited
+from estimators.losses import Loss, limited, require_loss
 from estimators.models.system import System
 from estimators.native.buffers import Evaluator
+from estimators.native.compiler import Compiler
 
 
 def weight_of(loss: Loss) -> Evaluator:
     """A standardised innovation -> how far it is believed."""
+    require_loss(loss)
     residual = ca.SX.sym("residual")
     return Evaluator(ca.Function("weight", [residual], [loss.penalty_and_weight(limited(residual))[1]]))
 
@@ -29,11 +31,20 @@ class ExtendedKalmanFilter:
     this is also the abridged Gaussian sum filter, AGS-EKF.
     """
 
-    def __init__(self, system: System, loss: Loss, linearised: ca.Function | None = None) -> None:
+    def __init__(
+        self,
+        system: System,
+        loss: Loss,
+        linearised: ca.Function | None = None,
+        *,
+        compiler: Compiler | None = None,
+    ) -> None:
         """`linearised` is the value and Jacobian that `_carried` works from, if not the transition's."""
         self._system, self._limits, self._weight = system, Limits(system), weight_of(loss)
-        self._linearised = Evaluator(system.transition if linearised is None else linearised)
-        self._observation = Evaluator(system.observation)
+        functions = [system.transition if linearised is None else linearised, system.observation]
+        compiled = compiler and compiler.functions(functions)
+        self._linearised, self._observation = map(Evaluator, compiled or functions)
+        self.compiled = bool(compiled)
         self._estimate = system.usual_estimate
 
     def reset(self, estimate: Estimate) -> None:
@@ -50,6 +61,7 @@ class ExtendedKalmanFilter:
 
     @np.errstate(all="ignore")
     def step(self, sample: Sample) -> Estimate | Failure:
+        self._system.check(sample, self._estimate)
         predicted, covariance = self._carried(sample)
         predicted = sample.drifted(predicted)
         covariance = covariance + np.diag(sample.process_variance)

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from estimators.arguments import require_among
 from estimators.filters.recursive import Knowledge, RecursiveFilter
 from estimators.interface import Array, Estimate, Sample
 from estimators.losses import Loss
@@ -44,6 +45,7 @@ class GaussianSumFilter(RecursiveFilter):
         memory: int = 10,
     ) -> None:
         super().__init__(system, loss, noise, memory)
+        require_among("memory_of", memory_of, ("likeliest", "merged", "separate"))
         self._separate = memory_of == "separate"
         self._combinations = {regime: _combinations(regime) for regime in self._noise.regimes}
         most = max(regime.combinations for regime in self._noise.regimes)

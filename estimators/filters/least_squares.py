@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from estimators.arguments import require_positive
 from estimators.filters.ekf import ExtendedKalmanFilter
 from estimators.filters.limits import UNMET, Limits
 from estimators.interface import NOT_FINITE, Array, Estimate, Failure, Sample
@@ -27,6 +28,7 @@ class RecursiveLeastSquares(ExtendedKalmanFilter):
 
     def __init__(self, system: System, loss: Loss, forgetting: float) -> None:
         super().__init__(system, loss)
+        require_positive("forgetting", forgetting)
         self._limits, self._growth = Limits(system, exact=True), 1 / forgetting - 1
         self._parameters = slice(len(system.model.states), None)
         self._vaguest = (_VAGUEST * system.scale[self._parameters]) ** 2
@@ -48,6 +50,7 @@ class RecursiveLeastSquares(ExtendedKalmanFilter):
 
     @np.errstate(all="ignore")
     def step(self, sample: Sample) -> Estimate | Failure:
+        self._system.check(sample, self._estimate)
         inside, covariance, own = self._estimate.mean, self._estimate.covariance.copy(), self._parameters
         if sample.excited and sample.elapsed and (covariance.diagonal()[own] < self._vaguest).all():
             covariance[own, own] += self._growth * covariance[own, own]

@@ -12,6 +12,7 @@ import zlib
 
 import numpy as np
 
+from estimators.arguments import require_whole
 from estimators.filters.recursive import Knowledge, RecursiveFilter
 from estimators.interface import Array, Estimate, Sample
 from estimators.losses import Loss
@@ -40,6 +41,7 @@ class ParticleFilter(RecursiveFilter):
         memory: int = 10,
     ) -> None:
         super().__init__(system, loss, noise, memory)
+        require_whole("particles", particles, 2)
         size = len(system.states)
         self._count, self._share = particles, (4 / (particles * (size + 2))) ** (2 / (size + 4))
         self._advance_one, self._advance = Evaluator(system.advance), Evaluator(system.advance.map(particles))

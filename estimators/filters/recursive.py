@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from estimators.arguments import require_whole
 from estimators.filters.ekf import weight_of
 from estimators.filters.limits import UNMET, Limits
 from estimators.interface import NOT_FINITE, Array, Estimate, Failure, Sample
@@ -26,6 +27,8 @@ class RecursiveFilter(ABC):
     def __init__(self, system: System, loss: Loss, noise: Noise | None, memory: int) -> None:
         self._system, self._limits, self._weight = system, Limits(system), weight_of(loss)
         self._noise = noise or Noise.gaussian(system.noise_variance, system.sigmas)
+        require_whole("memory", memory, 0)
+        self._began_from = system.usual_estimate
         self._known: deque[Knowledge] = deque(maxlen=memory + 1)
 
     @abstractmethod
@@ -36,6 +39,7 @@ class RecursiveFilter(ABC):
         """None if the model is not finite."""
 
     def reset(self, estimate: Estimate) -> None:
+        self._began_from = estimate
         self._known.clear()
         self._known.append(self._start(estimate))
 
@@ -60,6 +64,7 @@ class RecursiveFilter(ABC):
 
     @np.errstate(all="ignore")
     def step(self, sample: Sample) -> Estimate | Failure:
+        self._system.check(sample, self._began_from)
         if (found := self._after(self._known[-1], sample)) is None:
             return NOT_FINITE
         known, estimate = found

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from estimators.arguments import require_among, require_positive, require_whole
 from estimators.interface import Array, Estimate, Estimator, Failure, Sample
-from estimators.losses import Loss
+from estimators.losses import Loss, require_loss
 from estimators.mhe.arrival import filtered_arrival
 from estimators.mhe.gauss_newton import GaussNewton, Solution
 from estimators.mhe.ipopt import Ipopt
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from estimators.mhe.swarm.backend import SwarmSettings
     from estimators.noise.regimes import Noise
 
-_FOLLOWER = "follower_"
+_ARRIVAL_FILTER = "follower_"  # as saved states have it
 
 
 class MovingHorizonEstimator:
@@ -53,7 +54,14 @@ class MovingHorizonEstimator:
         drifting: bool = False,
         lag: int = 0,
     ) -> None:
-        self._system, self._follower, self._lag = system, arrival and arrival(), lag
+        require_loss(loss)
+        require_whole("horizon", horizon, 1)
+        require_whole("lag", lag, 0, horizon)
+        require_whole("max_iterations", max_iterations, 1)
+        require_positive("tolerance", tolerance)
+        if isinstance(backend, str):
+            require_among("backend", backend, ("fast", "ipopt"))
+        self._system, self._arrival_filter, self._lag = system, arrival and arrival(), lag
         self.window = window = Window(system, horizon, described=drifting or noise is not None)
         self._linear = linearisation = Linearisation(system, window, loss, compiler)
         sweep = Sweep(system, window, linearisation, compiler)
@@ -81,8 +89,8 @@ class MovingHorizonEstimator:
     def reset(self, estimate: Estimate) -> None:
         self._arrival, self._covariance, self._empty = estimate, estimate.covariance, True
         self._amended = 0
-        if self._follower:
-            self._follower.reset(estimate)
+        if self._arrival_filter:
+            self._arrival_filter.reset(estimate)
         if self._swarm:
             self._swarm.reset()
 
@@ -95,8 +103,8 @@ class MovingHorizonEstimator:
     def save(self) -> dict[str, Array]:
         arrival = {"next_mean": self._arrival.mean.copy(), "next_covariance": self._arrival.covariance.copy()}
         arrival["covariance"] = self._covariance.copy()
-        if self._follower:
-            arrival |= {_FOLLOWER + name: array for name, array in self._follower.save().items()}
+        if self._arrival_filter:
+            arrival |= {_ARRIVAL_FILTER + name: array for name, array in self._arrival_filter.save().items()}
         if self._swarm:
             arrival |= self._swarm.save()
         return arrival if self._empty else arrival | self.window.save()
@@ -104,9 +112,9 @@ class MovingHorizonEstimator:
     def restore(self, saved: Mapping[str, Array]) -> None:
         self._arrival = Estimate(saved["next_mean"].copy(), saved["next_covariance"].copy())
         self._covariance, self._empty = saved["covariance"].copy(), "states" not in saved
-        if self._follower:
-            own = [name for name in saved if name.startswith(_FOLLOWER)]
-            self._follower.restore({name.removeprefix(_FOLLOWER): saved[name] for name in own})
+        if self._arrival_filter:
+            own = [name for name in saved if name.startswith(_ARRIVAL_FILTER)]
+            self._arrival_filter.restore({name.removeprefix(_ARRIVAL_FILTER): saved[name] for name in own})
         if self._swarm:
             self._swarm.restore(saved)
         if not self._empty:
@@ -116,6 +124,7 @@ class MovingHorizonEstimator:
     @np.errstate(all="ignore")
     def step(self, sample: Sample) -> Estimate | Failure:
         window, system = self.window, self._system
+        system.check(sample, self._arrival)
         if self._empty:
             window.fill(self._arrival, sample)
             np.clip(window.states, system.lower, system.upper, out=window.states)
@@ -134,8 +143,12 @@ class MovingHorizonEstimator:
         if self._starts and not self._swarm:
             solution = self._starts.reconsider(solution, self._solve_again, fresh)
         self._arrival, self._covariance = solution.next_arrival, solution.estimate.covariance
-        if self._follower and window.filled[0] >= len(window.states) - 1:  # or the next stage is padding
-            if isinstance(arrival := filtered_arrival(self._follower, window, self._linear.weights), Failure):
+        if (
+            self._arrival_filter and window.filled[0] >= len(window.states) - 1
+        ):  # or the next stage is padding
+            if isinstance(
+                arrival := filtered_arrival(self._arrival_filter, window, self._linear.weights), Failure
+            ):
                 return arrival
             self._arrival = arrival
         if self._lag:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from estimators.arguments import require_among
 from estimators.interface import Array, Estimate, Failure, Sample
 from estimators.losses import Loss
 from estimators.mhe.estimator import MovingHorizonEstimator
@@ -34,6 +35,7 @@ class RobustMovingHorizonEstimator(MovingHorizonEstimator):
         as_printed: bool = False,
         **options: Any,
     ) -> None:
+        require_among("adapt", adapt, ("sensors", "process"))
         self._of_sensors, self._revisions = adapt == "sensors", 0
         super().__init__(system, loss, horizon, drifting=not self._of_sensors, **options)
         window = self.window

@@ -15,6 +15,7 @@ _ACCURATE_STEP = 0.5  # time constants per RK4 step; the error of the fastest mo
 _STABLE_STEP = 2.0  # RK4 diverges at 2.78
 _MOST_EXPLICIT_STEPS = 16  # beyond this the implicit method is cheaper
 _IMPLICIT_STEPS = 2
+_STEP_LENGTHS = (2**-30, 2**-20, 2**-14, 2**-10, 2**-7, 2**-5, 1 / 8, 1 / 4, 1 / 2, 1.0)
 
 
 @dataclass(frozen=True)
@@ -107,20 +108,39 @@ def solved(residual: ca.Function, guess: Expression, known: Expression, *, far: 
         "error_on_fail": False,
         "show_eval_warnings": False,
         "max_iter": 60,
+        "line_search": False,  # CasADi's has no bound, and never ends on an infinite step
         "abstol": 1e-300,  # residuals have no scale, so the size of the step decides
         "abstolStep": 1e-11,
         "linear_solver": "qr",
         "linear_solver_options": {"eps": 0.0},
     }
     if far:
-        guess = ca.rootfinder("nearer", "newton", residual, options | {"line_search": True})(guess, known)
-    root = ca.rootfinder("root", "newton", residual, options | {"line_search": False})(guess, known)
+        guess = ca.rootfinder("nearer", "newton", _damped(residual), options)(guess, ca.stop_diff(known, 1))
+    root = ca.rootfinder("root", "newton", residual, options)(guess, known)
     z, p = symbols(residual)
     slope = ca.Function("slope", [z, p], [ca.jacobian(residual(z, p), z)])
     allowed = ca.mtimes(ca.fabs(slope(root, known)), 1e-6 * ca.fabs(root) + 1e-9)
     # They are counted, since a minimum would pass over a NaN.
     met = ca.sum1(ca.fabs(residual(root, known)) <= allowed)
     return root + ca.if_else(met == z.numel(), 0, math.nan)
+
+
+def _damped(residual: ca.Function) -> ca.Function:
+    """A residual with a unit Jacobian, whose plain Newton step is a damped step on the given one.
+
+    Of a fixed number of lengths it takes the longest that lowers the largest residual enough, or else none.
+    """
+    z, p = symbols(residual)
+    value = residual(z, p)
+    step = ca.solve(ca.jacobian(value, z), value)
+    taken = 0 * z
+    for length in _STEP_LENGTHS:
+        trial = residual(z - length * step, p)
+        lowered = ca.sum1(ca.fabs(trial) <= (1 - length / 2) * ca.norm_inf(value)) == z.numel()
+        taken = ca.if_else(lowered, length * step, taken)
+    frozen = ca.Function("frozen", [z, p], [z - taken], {"is_diff_in": [False, False], "never_inline": True})
+    z, p = frozen.mx_in()
+    return ca.Function("damped", [z, p], [z - frozen(z, p)])
 
 
 def _runge_kutta(rate: ca.Function) -> ca.Function:

@@ -5,9 +5,9 @@ V dx/dt = Σ qᵢ (uᵢ - x)
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from estimators.models.model import Model, ModelBuilder, Variable
+from estimators.models.model import USUAL_EXCITATION, Model, ModelBuilder, Variable
 
 OUTLET = "x"
 
@@ -36,4 +36,4 @@ def mixing_tank(volume: float, streams: Mapping[str, Stream]) -> Model:
             Variable(f"u{name}", value=stream.content, bounds=stream.bounds, sigma=sigma, noise=0.02 * sigma)
         )
         builder.rates[OUTLET] += flow * (content - outlet) / volume
-    return builder.build([f"u{name}" for name in streams])
+    return replace(builder.build([f"u{name}" for name in streams]), least_excitation=USUAL_EXCITATION)

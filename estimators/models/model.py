@@ -16,6 +16,16 @@ import numpy as np
 
 from estimators.interface import Array, Estimate, Expression
 
+USUAL_EXCITATION = 0.02
+_FASTEST_REFILL = 2.0  # seconds for a whole hopper, as one standard deviation
+
+
+class _Unstated(float):
+    """A zero that nobody chose, so that a forgotten uncertainty can be told from a deliberate one."""
+
+
+_UNSTATED = _Unstated()
+
 
 class ModelError(ValueError):
     """Everything that is wrong with a model's description, as (dotted key, message) pairs.
@@ -38,9 +48,9 @@ class Variable:
     """Hard limits of a state or parameter; the plausible values of an input."""
     span: tuple[float, float] | None = None
     """The range in normal operation, for displays."""
-    sigma: float = 0.0
+    sigma: float = _UNSTATED
     """The uncertainty of `value` at the start."""
-    noise: float = 0.0
+    noise: float = _UNSTATED
     """The standard deviation gained per root second."""
     start_from: str | None = None
     """The sensor, or the measured variable, whose first reading replaces `value`."""
@@ -53,9 +63,27 @@ class Variable:
     """The usual size of the steps that a measured parameter takes by design."""
 
     @property
+    def uncertainty_stated(self) -> bool:
+        return not (isinstance(self.sigma, _Unstated) and isinstance(self.noise, _Unstated))
+
+    @property
     def estimated(self) -> bool:
         """Whether a parameter is carried along with the states."""
         return max(self.sigma, self.noise, self.jump, self.step) > 0 or self.start_from is not None
+
+
+@dataclass(frozen=True)
+class Intervention:
+    """While the input `signal` is on, and `settle` seconds after, `state` is changed from outside."""
+
+    signal: str
+    state: str
+    size: float
+    rate: float
+    """The most that it changes by, in all and per second, as standard deviations."""
+    sigma: float
+    """The least noise of the state's sensors meanwhile."""
+    settle: float
 
 
 @dataclass(frozen=True)
@@ -68,6 +96,11 @@ class Refill:
     sigma: float
     """The noise of the hopper's load cell meanwhile."""
     settle: float
+
+    @property
+    def intervention(self) -> Intervention:
+        rate = self.capacity / _FASTEST_REFILL
+        return Intervention(self.signal, self.hopper, self.capacity, rate, self.sigma, self.settle)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +140,12 @@ class Model:
     """Inequalities and equalities between its variables, as formulas."""
     fields: tuple[Field, ...] = ()
     starts_steady: bool = False
+    least_excitation: float = 0.0
+    """By what share its inputs must vary for its parameters to be told apart. Zero if they need not."""
+
+    @property
+    def interventions(self) -> tuple[Intervention, ...]:
+        return tuple(refill.intervention for refill in self.refills)
 
     @property
     def variables(self) -> dict[str, Variable]:

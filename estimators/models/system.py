@@ -4,11 +4,13 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from estimators.arguments import require_among, require_positive, require_whole
 from estimators.interface import Array, Estimate, Expression, Sample
 from estimators.models.constraints import excesses, is_equality
 from estimators.models.integration import Method, choose_integration, discretise, solved, symbols
@@ -48,8 +50,10 @@ class System:
         method: Method | None = None,
         substeps: int | None = None,
     ) -> None:
+        _check_arguments(model, sensors, period, method, substeps)
         self.model, self.sensors, self.period = model, tuple(sensors), period
         self.states = model.states + tuple(p for p in model.parameters if p.estimated)
+        self._unstated = not any(state.uncertainty_stated for state in self.states)
         self.lower, self.upper = np.array([state.bounds for state in self.states]).T.copy()
         self.measured = [sensor.measures for sensor in sensors]
         self.offsets = np.array(
@@ -125,6 +129,7 @@ class System:
 
     def prior(self, inputs: Array, readings: Array) -> Estimate | None:
         """What is known before the first sample, or None while a reading that it needs is absent."""
+        self._check_lengths(inputs=inputs, readings=readings)
         values = self._starts(readings)
         if any(v is None and s.start_from for v, s in zip(values, self.states, strict=True)):
             return None
@@ -140,8 +145,30 @@ class System:
 
     def sample(self, inputs: Array, readings: Array, *, first: bool = False) -> Sample:
         """An undisturbed sample, one period after the last unless it is the `first`."""
+        self._check_lengths(inputs=inputs, readings=readings)
         share = 0.0 if first else 1.0
         return Sample(share * self.period, inputs, share * self.noise_variance, inputs, readings, self.sigmas)
+
+    def check(self, sample: Sample, before: Estimate) -> None:
+        """Raises `ValueError` if an estimator could only misread `sample`, or ignore it."""
+        self._check_lengths(
+            inputs=sample.inputs,
+            mean_inputs=sample.mean_inputs,
+            readings=sample.readings,
+            sigmas=sample.sigmas,
+        )
+        if self._unstated and not (before.covariance.any() or np.any(sample.process_variance)):
+            raise ValueError(
+                "no state has a `sigma` or a `noise`, so every reading would be ignored; "
+                f"give them to the Variable of {', '.join(state.name for state in self.states[:5])}"
+            )
+
+    def _check_lengths(self, **arrays: Array) -> None:
+        for name, array in arrays.items():
+            each = self.model.inputs if name.endswith("inputs") else self.sensors
+            if np.size(array) != len(each):
+                listed = ", ".join(one.name for one in each)
+                raise ValueError(f"{name}: needs {len(each)} values ({listed}), not {np.size(array)}")
 
     def _named(self, variables: Expression, names: Sequence[str]) -> Expression:
         position = {name: index for index, name in enumerate(self.model.variables)}
@@ -215,6 +242,22 @@ class System:
             z = solved(residual, guess, ca.vertcat(x, u), far=True)
         rates, _, variables = self.equations(x, z, u)
         return ca.Function("rate", [x, u], [rates]), ca.Function("variables", [x, u], [variables])
+
+
+def _check_arguments(
+    model: Model, sensors: Sequence[Sensor], period: float, method: Method | None, substeps: int | None
+) -> None:
+    require_positive("period", period)
+    require_among("method", method, (None, *get_args(Method)))
+    require_whole("substeps", substeps or 1, 1)
+    for variable in (*model.states, *model.parameters):
+        require_positive(f"{variable.name}.sigma", variable.sigma, or_zero=True)
+        require_positive(f"{variable.name}.noise", variable.noise, or_zero=True)
+    variables = model.variables
+    for sensor in sensors:
+        require_among(f"sensor {sensor.name}: measures", sensor.measures, variables)
+        require_positive(f"sensor {sensor.name}: sigma", sensor.sigma)
+        require_among(f"sensor {sensor.name}: bias", sensor.bias, (None, *(p.name for p in model.parameters)))
 
 
 def usual_value(variable: Variable) -> float:

@@ -3,10 +3,12 @@
 import functools
 import json
 import operator
+import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -22,6 +24,8 @@ _MOST_REPORTED = 50
 
 Problem = tuple[str, str]
 """A dotted key, and what is wrong with it."""
+
+NOT_A_TABLE = "must be a table; write it under a [heading] or as { key = value }"
 
 _WORDING = {
     "missing": "is missing; add it",
@@ -43,9 +47,17 @@ _WORDING = {
     "list_type": "must be a list; head each entry with its name in double square brackets",
     "value_error": "{error}",
 } | dict.fromkeys(
-    ["dict_type", "model_type", "model_attributes_type"],
-    "must be a table; write it under a [heading] or as {{ key = value }}",
+    ["dict_type", "model_type", "model_attributes_type"], NOT_A_TABLE.replace("{", "{{").replace("}", "}}")
 )
+
+
+@dataclass
+class Section:
+    """A part of what `check` prints."""
+
+    title: str
+    rows: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 class Table(BaseModel):
@@ -81,9 +93,9 @@ class Table(BaseModel):
     @classmethod
     def _as_written(cls, location: tuple[int | str, ...]) -> tuple[int | str, ...]:
         """Where a key holds tables of several kinds, or a list of such, pydantic adds the kind as a step."""
-        field = cls.model_fields.get(str(location[0])) if len(location) > 1 else None
-        if field is not None and (field.discriminator or isinstance(location[1], int)):
-            kind_at = 1 if field.discriminator else 2
+        key = cls.model_fields.get(str(location[0])) if len(location) > 1 else None
+        if key is not None and (key.discriminator or isinstance(location[1], int)):
+            kind_at = 1 if key.discriminator else 2
             return location[:kind_at] + location[kind_at + 1 :]
         return location
 
@@ -119,6 +131,28 @@ def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     for override in overrides:
         _apply(document, override)
     return document
+
+
+def override_texts(overrides: Mapping[str, Any]) -> list[str]:
+    """Python's values as `--set` takes them."""
+    if not isinstance(overrides, Mapping):
+        raise BadInput(
+            f'overrides: must be a mapping, such as {{"estimator.horizon": 12}}, not {overrides!r:.70}'
+        )
+    return [f"{key}={_as_toml(key, value)}" for key, value in overrides.items()]
+
+
+def _as_toml(key: str, value: Any) -> str:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(f'{json.dumps(str(k))} = {_as_toml(key, v)}' for k, v in value.items())}}}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(_as_toml(key, item) for item in value)}]"
+    if isinstance(value, str | os.PathLike):
+        return json.dumps(os.fspath(value), ensure_ascii=False)
+    if isinstance(value, int | float):
+        return str(value).lower()
+    raise BadInput(f"overrides: {key}: {value!r:.70} is not a number, text, Boolean, list or mapping")
 
 
 def validate(table: type[_Table], document: dict[str, Any]) -> tuple[_Table | None, list[Problem]]:

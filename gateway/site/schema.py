@@ -5,14 +5,17 @@ A docstring that ends in "Default: ..." supplies that column of the page.
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, SerializeAsAny, model_validator
 
 from estimators.diagnosis.gross_errors import FlagSettings
 from gateway.site.conversion import Conversion
 from gateway.site.data_schema import DataTable
 from gateway.site.documents import Table
-from gateway.site.model_schema import ModelTable
+from gateway.site.estimator_kinds import estimator_table, table_of_every_key
+from gateway.site.estimator_kinds.common import EstimatorTable, LossTable
 from gateway.site.noise_schema import NoiseTable
+from gateway.site.plants import PLANTS
+from gateway.site.plants.common import ModelTable
 from gateway.site.service_schema import (
     CertificatesTable,
     Profiles,
@@ -37,7 +40,14 @@ from gateway.site.values import (
 
 _MOST_TAGS = 200
 
-LossName = Literal["least_squares", "fair", "logistic", "lorentzian", "welsch", "huber", "hampel"]
+AnyModel = Annotated[
+    ModelTable, PlainValidator(PLANTS.validate, json_schema_input_type=PLANTS.union()), SerializeAsAny()
+]
+AnyEstimator = Annotated[
+    EstimatorTable,
+    PlainValidator(estimator_table, json_schema_input_type=table_of_every_key()),
+    SerializeAsAny(),
+]
 Unit = Annotated[str, Field(min_length=1, max_length=200, examples=["g", "%", "lb/h", "°F", "rpm"])]
 
 
@@ -189,87 +199,11 @@ class WriteBackTable(Table):
     """Counts cycles."""
 
 
-class _LossTable(Table):
-    loss: LossName = "welsch"
-    """How much a large residual counts."""
-    loss_constant: Annotated[float, Field(ge=0.01, le=1000)] | None = None
-    """Where the loss leaves the parabola, in sigmas. Default: the published one."""
-
-
-class FallbackTable(_LossTable):
+class FallbackTable(LossTable):
     """The filter that answers whenever the estimator is late or fails."""
 
     kind: Literal["ekf"] = "ekf"
     """The extended Kalman filter."""
-
-
-class EstimatorTable(_LossTable):
-    """[Estimators](estimators.md) explains the choices."""
-
-    kind: Literal[
-        "mhe",
-        "emhe",
-        "rmhe",
-        "kf",
-        "ekf",
-        "ags_ekf",
-        "constrained_ags_ekf",
-        "ukf",
-        "gsf",
-        "agsf",
-        "particle",
-        "rls",
-        "dae_ekf",
-        "pyomo",
-    ] = "mhe"
-    """[Which to choose](choosing.md). Each ignores the keys that are not its own, so this alone switches
-    between them. `emhe` is `mhe` and `ags_ekf` is `ekf`; the keys of `mhe` are also those of `rmhe`."""
-    horizon: Annotated[int, Field(ge=1, le=1000)] = 10
-    """`mhe` and `pyomo`: periods in the window. Horizon times states squared may reach 10 million.
-    `gsf`, `agsf` and `particle`: how far back they take a late reading without starting from a Gaussian."""
-    lag: Annotated[int, Field(ge=0, le=300)] = 0
-    """`mhe`: also publish each output as it was this many periods ago, [with
-    hindsight](reconciliation.md#a-fixed-lag). At most the `horizon`."""
-    backend: Literal["fast", "ipopt", "swarm"] = "fast"
-    """`mhe`: what solves the window."""
-    swarm_iterations: Annotated[int, Field(ge=1, le=10_000)] = 10
-    """`swarm`: for each sample. The first after a start takes ten times as many."""
-    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
-    """`swarm`: of its random numbers."""
-    compile: bool = True
-    """`mhe`: use a C compiler if there is one: `$CC`, `cc`, `gcc` or `clang`. The code is kept in `cache/`
-    under `store.path`, or else in `$CACHE_DIRECTORY`, or else in `opcua-softsensor` under `$XDG_CACHE_HOME`
-    or `~/.cache`. If the cache is unusable, each start compiles in a temporary folder."""
-    tolerance: Annotated[float, Field(ge=1e-8, le=1)] = 1e-3
-    """`mhe`: the step, in standard deviations of the estimate, at which the fast back end stops."""
-    max_iterations: Annotated[int, Field(ge=1, le=10_000)] = 100
-    """`mhe` and `pyomo`: a solve that needs more has failed."""
-    regularise: Literal["all", "unmeasured"] = "all"
-    """`pyomo`: which states are held near their previous estimates."""
-    arrival: Literal["ekf", "constrained_ags_ekf", "particle"] = "ekf"
-    """`mhe`: the filter that sums up what has left the window."""
-    particles: Annotated[int, Field(ge=20, le=100_000)] = 500
-    """`particle`, as a `kind` or as the `arrival`: at least five for each state. `swarm`: its size."""
-    max_components: Annotated[int, Field(ge=1, le=10_000)] = 256
-    """`gsf` and `agsf`: a site whose noises' components combine in more ways is refused."""
-    adapt: Literal["sensors", "process"] = "sensors"
-    """`rmhe`: whose noise may change unannounced."""
-    perimeter: Annotated[
-        list[Annotated[float, Field(ge=-100, le=100)]], Field(min_length=1, max_length=3)
-    ] = [
-        -6.0,
-        6.0,
-    ]
-    """`rmhe`: where its mixture has components besides the stated noise, in sigmas of that."""
-    forgetting: Annotated[float, Field(ge=0.5, le=1)] = 0.97
-    """`rls`: the share of its weight that a reading keeps from one to the next."""
-    excitation: Annotated[float, Field(ge=0, le=1)] | None = None
-    """Any kind: by what share the inputs must [vary](blending.md#excitation) for the parameters to be told
-    apart. Default: 0.02 for `rls` or a mixing tank, and otherwise 0, which is no test."""
-    variant: Literal[1, 2] = 2
-    """`dae_ekf`: 1 eliminates the algebraic variables, and 2 corrects them along with the states."""
-    as_printed: bool = False
-    """`kf`, `gsf` and `rmhe`: the [published form](estimators.md#as-printed), for comparison."""
 
 
 class FlagsTable(Table):
@@ -303,12 +237,12 @@ class SiteTable(Table):
     Default: 30 periods."""
     sources: Annotated[dict[Name, SourceTable], Field(min_length=1, max_length=16)]
     server: ServerTable = ServerTable()
-    model: ModelTable
+    model: AnyModel
     inputs: Annotated[dict[Name, InputTable], Field(max_length=_MOST_TAGS)] = {}
     sensors: Annotated[dict[Name, SensorTable], Field(min_length=1, max_length=_MOST_TAGS)]
     labs: Annotated[dict[Name, LabTable], Field(max_length=20)] = {}
     outputs: Annotated[dict[Name, OutputTable], Field(max_length=1000)] = {}
-    estimator: EstimatorTable = EstimatorTable()
+    estimator: AnyEstimator = Field(default_factory=lambda: estimator_table({}))
     fallback: FallbackTable = FallbackTable()
     flags: FlagsTable = FlagsTable()
     faults: FaultsTable = FaultsTable()

@@ -17,16 +17,16 @@ from estimators.diagnosis.bank import Bank
 from estimators.diagnosis.faults import chains
 from estimators.filters.ekf import ExtendedKalmanFilter
 from estimators.interface import Estimator
-from estimators.losses import Loss
 from estimators.models.model import Model, ModelError, Variable
 from estimators.models.system import Sensor, System
 from estimators.native.compiler import Compiler
-from gateway.site import profiles, recipes, references, service_references, tag_units
+from gateway.site import profiles, references, service_references, tag_units
 from gateway.site.conversion import Conversion
 from gateway.site.documents import Problem, Table, read_document, report, validate
-from gateway.site.library_schema import DryerTable
-from gateway.site.model_schema import ModelTable, PyomoTable
-from gateway.site.schema import SiteTable, TagTable
+from gateway.site.estimator_kinds import changed, foreign_keys
+from gateway.site.estimator_kinds.common import Plant
+from gateway.site.plants.common import Surroundings
+from gateway.site.schema import AnyModel, SiteTable, TagTable
 
 if TYPE_CHECKING:
     from estimators.noise.regimes import Noise
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _BAD_AFTER_SECONDS = 30.0
 _BAD_AFTER_PERIODS = 5
 _LATE_WITHIN_PERIODS = 30
-_EXCITATION = 0.02
+_LOOKAHEAD_PERIODS = 5
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,11 @@ class Site:
         return {name: o.specification for name, o in self.config.outputs.items() if o.specification}
 
     @property
+    def specified_outputs(self) -> list[Variable]:
+        named = {output.name: output for output in self.outputs}
+        return [named[name] for name in self.specifications]
+
+    @property
     def upsets(self) -> list[str]:
         """The parameters that have an upset tag."""
         biases = [sensor.bias for sensor in self.system.sensors]
@@ -91,24 +96,41 @@ class Site:
         return jumping if self.config.faults.enabled else []
 
     @property
+    def has_bank(self) -> bool:
+        """Whether there are faults to tell apart."""
+        return self.config.faults.enabled and self._may_be_faulty
+
+    @functools.cached_property
+    def _may_be_faulty(self) -> bool:
+        return bool(chains(self.system))
+
+    @property
+    def lookahead(self) -> int:
+        """Of the forecast, in periods."""
+        seconds = self.config.divert.lookahead
+        return _LOOKAHEAD_PERIODS if seconds is None else self.periods(seconds)
+
+    @property
     def lag(self) -> int:
         """In periods. Zero if no lagged outputs are published."""
-        table = self.config.estimator
-        return table.lag if table.kind in recipes.HORIZON_KINDS else 0
+        return self.config.estimator.smoothing_lag()
 
     @property
     def excitation(self) -> float:
         """The least that tells the parameters apart. Zero if that is not tested."""
         table = self.config.estimator
-        usual = _EXCITATION if table.kind == "rls" or self.config.model.kind == "mixing_tank" else 0.0
+        usual = max(table.least_excitation, self.system.model.least_excitation)
         return usual if table.excitation is None else table.excitation
 
     @functools.cached_property
     def mixtures(self) -> dict[str, int]:
         """The sensors or states whose mixture weights are published, and how many each has."""
-        table = self.config.estimator
-        adapted = self.system.sensors if table.adapt == "sensors" else self.system.states
-        return {one.name: 1 + len(table.perimeter) for one in adapted if table.kind == "rmhe"}
+        return self.config.estimator.mixtures(self.system)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is amiss, though the site can be used."""
+        return [f"{key}: {text}" for key, text in foreign_keys(self.config.estimator)]
 
     @functools.cached_property
     def reach(self) -> int:
@@ -142,18 +164,22 @@ class Site:
 
     def primary(self) -> Callable[[], Estimator]:
         """A recipe that can be sent to another process."""
-        return recipes.recipe(self.config.estimator, self.system, self.noise, self.compiler)
+        return self.config.estimator.recipe(Plant(self.system, self.noise, self.compiler))
 
     def fallback(self) -> Estimator:
-        table = self.config.fallback
-        return ExtendedKalmanFilter(self.system, Loss(table.loss, table.loss_constant))
+        return ExtendedKalmanFilter(self.system, self.config.fallback.loss_function)
 
     def bank(self, compiler: Compiler | None) -> Bank | None:
-        return Bank(self.system, compiler) if self.config.faults.enabled and chains(self.system) else None
+        return Bank(self.system, compiler) if self.has_bank else None
+
+    def with_plain_filter(self) -> "Site":
+        """For a quick trial, which should not wait for a compiler or a heavy estimator."""
+        plain = changed(self.config.estimator, kind="ekf", compile=False)
+        return replace(self, config=self.config.model_copy(update={"estimator": plain}))
 
 
 class _ModelAlone(Table):
-    model: ModelTable
+    model: AnyModel
 
 
 def shipped_folder() -> Path:
@@ -175,6 +201,7 @@ def shipped_sites() -> dict[str, Path]:
 
 def load_site(path: Path, overrides: Sequence[str] = ()) -> Site:
     """Raises `BadInput` with every fault of the file. A name with no such file may be a shipped site."""
+    path = Path(path)
     if not os.path.exists(path):  # noqa: PTH110 - never raises
         path = shipped_sites().get(str(path), path)
     return site_from(path, read_document(path, overrides))
@@ -224,7 +251,7 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
         problems.append(
             ("model.starts_steady", f"the model comes to no rest at the nominal inputs; {remedy}")
         )
-    if problems := problems + list(recipes.unsuitable(config.estimator, system, noise)):
+    if problems := problems + list(config.estimator.unsuitable(Plant(system, noise))):
         raise report(path, problems)
     return Site(path, config, system, _outputs(config, system), given, reads, writes, units, digest, noise)
 
@@ -234,15 +261,10 @@ def _model(path: Path, document: dict[str, Any], problems: list[Problem]) -> tup
     alone, _ = validate(_ModelAlone, {"model": document.get("model")})
     if alone is None:
         return None, ""
-    table, inputs = alone.model, list(references.table(document, "inputs"))
+    cache = _cache_folder(path, references.table(document, "store").get("path"))
+    site = Surroundings(path.parent, list(references.table(document, "inputs")), cache)
     try:
-        if isinstance(table, PyomoTable):
-            return table.load(path.parent, inputs)
-        if isinstance(table, DryerTable):
-            return table.load(
-                path.parent, inputs, _cache_folder(path, references.table(document, "store").get("path"))
-            )
-        return table.build(inputs), ""
+        return alone.model.build(site), " ".join(site.digests)
     except ModelError as error:
         problems += [(f"model.{key}".rstrip("."), message) for key, message in error.problems]
         return error.sketch, ""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from estimators.models.model import Model, Variable
 from gateway.site.conversion import Conversion
 from gateway.site.documents import Problem
+from gateway.site.plants import PLANTS
 from gateway.site.references import entries, table
 from gateway.site.schema import SiteTable
 from gateway.site.units import UnitError, unit_conversion
@@ -25,8 +26,7 @@ def unit_conversions(
     document: dict[str, Any], model: Model, problems: list[Problem]
 ) -> dict[str, Conversion]:
     """For each table with a `unit`, by its dotted key. Like `references`, it reads the raw document."""
-    # In these library models, no unit means a plain number. Elsewhere the user has not said.
-    declared = table(document, "model").get("kind") in ("feeding_blending", "fluid_bed_dryer")
+    declared = PLANTS.by_name[table(document, "model")["kind"]].units_known
     found = {}
     for key, unit, variable in _stated_units(document, model):
         try:

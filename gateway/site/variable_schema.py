@@ -1,13 +1,9 @@
-"""The tables under `[model]` that describe one variable, feeder or blender."""
+"""The tables under `[model]` that describe one variable."""
 
-import math
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal
 
-from pydantic import Field, model_validator
-
-from estimators.models.feeding_blending import Blender, Feeder
 from gateway.site.documents import Table
-from gateway.site.values import Bounds, Duration, Name, NonNegative, Number, Positive, Text
+from gateway.site.values import Bounds, Name, NonNegative, Number, Text
 
 
 class UncertainTable(Table):
@@ -53,106 +49,3 @@ class StateTable(UncertainTable):
     """Its value at the start. Default: the model's."""
     jump_direction: Literal["up", "down", "both"] = "both"
     """Which way it may `jump`."""
-
-
-class TypedStateTable(StateTable):
-    """A state of typed equations. It needs `initial` or `start_from`."""
-
-    rate: str
-    """The [formula](models.md#formulas) of its derivative, per second."""
-    sigma: NonNegative
-    """The standard deviation of the starting value."""
-    noise: NonNegative
-    """The standard deviation gained per root second."""
-
-
-class OutputFormula(Table):
-    """These are published; with no outputs here or in `[outputs]`, the states are. `name = "formula"` is
-    short for `equals`."""
-
-    equals: str
-    """Its formula."""
-    unit: Text = ""
-    """The unit that the formula gives."""
-
-
-class AlgebraicTable(Table):
-    """A variable with either `equals` or `zero`. `name = "formula"` is short for `equals`."""
-
-    equals: str | None = None
-    """Its formula. They may stand in any order of use."""
-    zero: str | None = None
-    """A formula that the variable makes zero."""
-    guess: Number = 1.0
-    """Where the solving of `zero` begins."""
-    unit: Text = ""
-    """The unit that the formula gives."""
-
-    @model_validator(mode="after")
-    def _one_formula(self) -> Self:
-        if (self.equals is None) == (self.zero is None):
-            raise ValueError("needs one formula; give either `equals` or `zero`")
-        return self
-
-
-class StreamTable(Table):
-    """An inlet. Its flow is the input `q<name>`, and its content the estimated parameter `u<name>`."""
-
-    flow: Positive
-    """Its usual flow."""
-    content: Number
-    """Its usual concentration, or temperature."""
-    bounds: Bounds = (-math.inf, math.inf)
-    """Of its content. Default: none."""
-
-
-class FeederTable(Table):
-    """A screw feeder. The symbols are those of the [equations](models.md#feeders-and-blenders)."""
-
-    capacity: Positive
-    """M*, the full hopper, in kg."""
-    into: Name | None = None
-    """The blender that it feeds."""
-    concentration: Annotated[float, Field(ge=0, le=1)] = Feeder.concentration
-    """The key component's share of its powder."""
-    alpha: Positive = Feeder.alpha
-    """The flow at ω* from a nearly empty hopper, in kg/s."""
-    beta: Number = Feeder.beta
-    """The linear effect of the fill."""
-    gamma: Number = Feeder.gamma
-    """Its quadratic effect."""
-    standard_speed: Positive = Feeder.standard_speed
-    """ω*, in rpm."""
-    mass_noise: NonNegative = Feeder.mass_noise
-    """The hopper's `noise`."""
-    refill_sigma: Positive = Feeder.refill_sigma
-    """The load cell's sigma during a refill, in kg."""
-    refill_settle: Duration = Feeder.refill_settle
-    """How long after the signal the hopper still counts as being refilled."""
-
-
-class BlenderTable(Table):
-    """Stirred compartments in series."""
-
-    compartments: Annotated[int, Field(ge=1, le=100)] = Blender.compartments
-    """More of them mix less."""
-    into: Name | None = None
-    """The next blender; loops are refused."""
-    holdup: Positive = Blender.holdup
-    """M* of one compartment, in kg."""
-    alpha: Positive = Blender.alpha
-    """A compartment's outflow at ω* and M*, in kg/s."""
-    beta: Positive = Blender.beta
-    """The exponent of the speed."""
-    gamma: Positive = Blender.gamma
-    """The exponent of the mass."""
-    standard_speed: Positive = Blender.standard_speed
-    """The blender's ω*, in rpm."""
-    mass_noise: NonNegative = Blender.mass_noise
-    """The `noise` of each compartment's mass."""
-    concentration_noise: NonNegative = Blender.concentration_noise
-    """The `noise` of its concentration."""
-    mass_sigma: NonNegative | None = None
-    """The `sigma` of its mass at the start. Default: half of M*."""
-    concentration_sigma: NonNegative = Blender.concentration_sigma
-    """The `sigma` of its concentration at the start."""

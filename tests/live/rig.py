@@ -15,7 +15,7 @@ import psutil
 import pytest
 from asyncua import Client, ua
 
-from gateway.opcua.listener import new_server
+from gateway.service.opcua.listener import new_server
 from tests.support import SOFTSENSOR
 
 PLANT = "urn:softsensor:plant"
@@ -70,6 +70,10 @@ class Command:
 
     def children(self):
         return psutil.Process(self.process.pid).children(recursive=True)
+
+    def worker(self, name):
+        """The `solver` or the `diagnosis` process."""
+        return psutil.Process(self.events(f"{name} ready")[-1]["pid"])
 
     async def stop(self, ending=signal.SIGTERM):
         self.process.send_signal(ending)

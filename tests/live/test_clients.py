@@ -13,7 +13,7 @@ import pytest_asyncio
 from asyncua import ua
 from asyncua.ua import ua_binary
 
-from gateway.server import limits
+from gateway.service.server import limits
 from tests.live.rig import AT_REST, Watcher, patient_client, sharing_a_rig, until
 from tests.support import HEATER_BOARD
 

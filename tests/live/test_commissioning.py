@@ -9,13 +9,13 @@ import pytest
 import pytest_asyncio
 from asyncua import ua
 
-from gateway.cli.browse import browse_server
-from gateway.cli.check import check_site
-from gateway.commissioning.browse import Search
-from gateway.commissioning.connection_check import check_connections
 from gateway.errors import BadInput
-from gateway.opcua.listener import data_value, new_server
+from gateway.service.opcua.listener import data_value, new_server
 from gateway.site.site import load_site
+from gateway.tools.cli.browse import browse_server
+from gateway.tools.cli.check import check_site
+from gateway.tools.commissioning.browse import Search
+from gateway.tools.commissioning.connection_check import check_connections
 from tests.live.rig import PLANT, free_endpoints
 from tests.support import HEATER_BOARD, softsensor
 

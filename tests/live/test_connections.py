@@ -9,12 +9,12 @@ import pytest_asyncio
 from asyncua import ua
 from asyncua.common.connection import SecureConnection
 
-from gateway.cycle.quality import Status
-from gateway.cycle.result import Output, Result
-from gateway.daemon.sources import Sources
-from gateway.opcua import source
-from gateway.opcua.listener import SECURE_POLICIES
-from gateway.security.certificates import save_identity
+from gateway.engine.quality import Status
+from gateway.engine.result import Output, Result
+from gateway.service.daemon.sources import Sources
+from gateway.service.opcua import source
+from gateway.service.opcua.listener import SECURE_POLICIES
+from gateway.service.security.certificates import save_identity
 from gateway.site.site import load_site
 from tests import pki
 from tests.live.rig import AT_REST, sharing_a_rig, until

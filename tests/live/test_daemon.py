@@ -44,7 +44,7 @@ async def test_a_frozen_or_killed_solver_costs_no_sample(rig):
     for fault in (signal.SIGSTOP, signal.SIGKILL):
         await dcs.samples(3)
         await until(lambda: dcs.value(ACTIVE) == "mhe")
-        (solver,), seen = daemon.children(), len(dcs.changes[ACTIVE])
+        solver, seen = daemon.worker("solver"), len(dcs.changes[ACTIVE])
         solver.send_signal(fault)
         await until(lambda: dcs.values(ACTIVE)[seen:][:2] == ["ekf", "mhe"])  # noqa: B023
         assert gone([solver])
@@ -121,7 +121,8 @@ async def test_no_child_outlives_the_daemon_even_if_frozen(rig, ending):
     daemon = rig.start("run", FEEDER_BLENDER)
     await until(lambda: daemon.events("solver ready") and daemon.events("listening"))
     children = daemon.children()
-    children[0].suspend()
+    for child in children:
+        child.suspend()
     assert await daemon.stop(ending) == (-ending if ending == signal.SIGKILL else 0)
     await until(lambda: gone(children), 5)
     assert ending == signal.SIGKILL or daemon.events()[-1]["event"] == "stopped"
@@ -133,7 +134,7 @@ async def test_sigterm_during_compilation_leaves_no_compiler_behind(rig):
     compiler.chmod(0o755)
     environment = os.environ | {"CC": str(compiler)}
     daemon = rig.start("run", FEEDER_BLENDER, sets=[f"store.path={rig.folder}"], env=environment)
-    await until(lambda: len(daemon.children()) == 3)
+    await until(lambda: len(daemon.children()) == 6)
     children = daemon.children()
     assert await daemon.stop() == 0
     await until(lambda: gone(children), 5)

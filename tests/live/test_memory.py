@@ -104,7 +104,7 @@ async def a_profile_and_a_reload_change_over_without_a_bump(line):
     assert {change.StatusCode.name for change in dcs.changes[FACTOR][seen:]} == {"Good"}
     assert dcs.values("Status.Heartbeat")[first:] == sorted(set(dcs.values("Status.Heartbeat")[first:]))
     assert len(line.daemon.events("source connected")) == 1
-    await until(lambda: len(line.daemon.children()) == 1)
+    await until(lambda: len(line.daemon.children()) == 2)
 
 
 async def a_faulty_reload_keeps_the_old_configuration(line):
@@ -129,7 +129,7 @@ async def a_full_disk_is_an_alarm_that_refuses_actions_and_loses_no_sample(line)
     assert dcs.value("Status.Health") != 0
     with pytest.raises(ua.uaerrors.BadResourceUnavailable):
         await dcs.call("SetOutOfService", "M_F1", True)
-    line.daemon.children()[0].kill()  # so that some samples come from the fallback
+    line.daemon.worker("solver").kill()  # so that some samples come from the fallback
     await dcs.becomes(ACTIVE, "ekf")
     await dcs.becomes(ACTIVE, "mhe")
     resource.prlimit(pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)

@@ -131,7 +131,7 @@ async def test_an_operator_sees_a_fault_a_fallback_a_lost_plc_and_a_dead_daemon(
     await shows("#events", "gross error of T1")
     await shows("[data-output=T1] figcaption", "uncertain")
     assert browser.execute_script(INK, "T1", RED) > red
-    plant.daemon.children()[0].suspend()
+    plant.daemon.worker("solver").suspend()
     await shows("#estimator", "EKF (fallback)")
 
     await plant.plc.stop()

@@ -9,8 +9,8 @@ import pytest_asyncio
 from asyncua import Client, ua
 from asyncua.crypto.permission_rules import User, UserRole
 
-from gateway.opcua.listener import SECURE_POLICIES
-from gateway.security.certificates import thumbprint
+from gateway.service.opcua.listener import SECURE_POLICIES
+from gateway.service.security.certificates import thumbprint
 from tests import pki
 from tests.live.rig import AT_REST, patient_client, sharing_a_rig, until
 from tests.support import HEATER_BOARD, in_process

@@ -9,10 +9,10 @@ import pytest
 from estimators.collocation.estimator import CollocationEstimator
 from estimators.interface import Failure
 from estimators.models.system import Sensor, System
-from gateway.cycle.stepping import Request, answer
-from gateway.site.recipes import HORIZON_KINDS, recipe
-from gateway.site.schema import EstimatorTable
-from gateway.store import states
+from gateway.engine.tasks import Request, answer
+from gateway.service.store import states
+from gateway.site.estimator_kinds import ESTIMATORS, changed, estimator_table
+from gateway.site.estimator_kinds.common import Plant
 from tests.numerics import plants
 from tests.numerics.plants import deviations, estimates, means, run_of, samples_of, state, typed
 
@@ -68,14 +68,13 @@ def setting(request):
 
 @pytest.fixture
 def make(setting, request):
-    table = EstimatorTable(**{"horizon": 4} | SETTINGS[setting])
-    compiled = table.kind in HORIZON_KINDS and table.compile and table.backend == "fast"
+    table = estimator_table({"horizon": 4} | SETTINGS[setting])
+    compiled = table.kind in ("mhe", "rmhe") and table.compile and table.backend == "fast"
     compiler = request.getfixturevalue("compiler") if compiled else None
 
     def made(system, noise=None):
         needed = 60 if table.backend == "swarm" else 200 if noise else max(5 * len(system.states), 10)
-        fewest = table.model_copy(update={"particles": needed})
-        return recipe(fewest, system, noise, compiler)()
+        return changed(table, particles=needed).recipe(Plant(system, noise, compiler))()
 
     return made
 
@@ -89,6 +88,10 @@ def close(setting):
 @pytest.fixture(scope="module", params=["oscillator", "line", "tank", "stiff"])
 def system(request):
     return getattr(plants, request.param)()
+
+
+def test_every_kind_is_under_contract():
+    assert {type(estimator_table(keys)).__base__ for keys in SETTINGS.values()} == set(ESTIMATORS.tables)
 
 
 def with_reading(samples, index, value):

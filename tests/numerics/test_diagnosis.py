@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor
+from estimators.diagnosis.sensor_coverage import SensorCoverage
 from estimators.diagnosis.upsets import Parameter, UpsetMonitor
-from estimators.diagnosis.witnesses import Witnesses
 from tests.numerics import plants
 
 
@@ -61,7 +61,7 @@ def test_absent_readings_change_nothing():
 )
 def test_a_sensor_backs_the_outputs_nearest_to_it(distrusted, unbacked):
     system, outputs = plants.line(), ["C_B1_out", "F_B1_out", "F_F1", "feed_factor_F2", "C_B1_in"]
-    backed = Witnesses(system, outputs).backed(np.array([s.name != distrusted for s in system.sensors]))
+    backed = SensorCoverage(system, outputs).backed(np.array([s.name != distrusted for s in system.sensors]))
     assert [name for name, sound in zip(outputs, backed, strict=True) if not sound] == unbacked
 
 

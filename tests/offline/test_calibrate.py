@@ -11,14 +11,14 @@ from scipy import integrate, signal
 from typer.testing import CliRunner
 
 from estimators.calibration.noise import Z95, variances
-from gateway.calibration import stretches
-from gateway.calibration.search import calibrate
-from gateway.calibration.site_file import rewritten, with_constants, with_sigmas
-from gateway.cli.app import app
+from gateway.engine.readings import Row
 from gateway.errors import BadInput
-from gateway.historian.recording import Row
 from gateway.site.documents import read_document
 from gateway.site.site import load_site, site_from
+from gateway.tools.calibration import stretches
+from gateway.tools.calibration.search import calibrate
+from gateway.tools.calibration.site_file import rewritten, with_constants, with_sigmas
+from gateway.tools.cli.app import app
 from tests.support import FEEDER_BLENDER, HEATER_BOARD, WANDER, shared_data, simulated
 
 LAG = """# A first-order lag.

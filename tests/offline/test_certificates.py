@@ -7,9 +7,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
 from gateway.errors import BadInput
-from gateway.security.certificates import DER, load_identity, thumbprint
-from gateway.security.keyring import load_keyring
-from gateway.security.trust import TrustList
+from gateway.service.security.certificates import DER, load_identity, thumbprint
+from gateway.service.security.keyring import load_keyring
+from gateway.service.security.trust import TrustList
 from gateway.site.site import load_site
 from tests import pki
 from tests.support import HEATER_BOARD, in_process

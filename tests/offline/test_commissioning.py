@@ -9,14 +9,14 @@ import jsonschema
 import pytest
 from typer.testing import CliRunner
 
-from gateway.cli.check import check_site
-from gateway.cli.site_commands import app
-from gateway.commissioning import description
-from gateway.commissioning.draft import write_draft
-from gateway.commissioning.json_schema import schema_text
 from gateway.errors import BadInput
 from gateway.site.documents import read_document
 from gateway.site.site import load_site, shipped_sites, site_from
+from gateway.tools.cli.check import check_site
+from gateway.tools.cli.site_commands import app
+from gateway.tools.commissioning import description
+from gateway.tools.commissioning.draft import write_draft
+from gateway.tools.commissioning.json_schema import schema_text
 from tests.support import FEEDER_BLENDER, HEATER_BOARD, ROOT
 
 SHIPPED = sorted(name for name in shipped_sites() if "/" not in name)

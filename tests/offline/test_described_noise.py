@@ -1,23 +1,29 @@
-"""Noise and constraints in the site file, and what the cycle makes of them."""
+"""Noise and constraints in the site file, and what the engine makes of them."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from estimators.interface import Failure
-from gateway.commissioning import description
-from gateway.cycle.cycle import Cycle
-from gateway.cycle.quality import Status
-from gateway.cycle.stepping import Reply, answer
-from gateway.cycle.tags import tag_values
+from gateway.engine.quality import Status
+from gateway.engine.readings import snapshots
+from gateway.engine.soft_sensor import SoftSensor
 from gateway.errors import BadInput
-from gateway.historian.replay import snapshots
-from gateway.historian.result_columns import result_columns
+from gateway.service.store import records, states
 from gateway.site.fingerprints import estimate_layout, numerics
 from gateway.site.site import load_site
-from gateway.store import records, states
-from tests.support import FEEDER_BLENDER, ROOT, errors, flags, replayed, simulated
+from gateway.tools.commissioning import description
+from tests.support import (
+    FEEDER_BLENDER,
+    ROOT,
+    columns_of,
+    errors,
+    flags,
+    replayed,
+    simulated,
+    tags_of,
+    taken_by,
+)
 
 TANK = """
 format = 1
@@ -54,15 +60,6 @@ def scores(results, rows, name="level"):
     return errors(results, rows, name) / [result.outputs[name].sigma for result in results]
 
 
-def run(cycle, primary, taken, late=()):
-    return [
-        replace(
-            cycle.finish(Reply(Failure("late")) if step in late else answer(primary, request)), solve_ms=0.0
-        )
-        for step, request in enumerate(map(cycle.begin, taken))
-    ]
-
-
 @pytest.mark.parametrize("delay", [0, 3])
 @pytest.mark.parametrize("late", [(), range(100)], ids=["primary", "fallback"])
 def test_means_and_switches_are_no_fault(tank, delay, late):
@@ -73,7 +70,7 @@ def test_means_and_switches_are_no_fault(tank, delay, late):
         assert [read[a:b].mean() for a, b in ((0, 20), (20, 30), (45, 65), (65, 70))] == pytest.approx(
             [1, 3, -2, 3], abs=0.3
         )
-    results = run(Cycle(site), site.primary()(), [s for _, s in snapshots(site, rows)], late)
+    results = taken_by(SoftSensor(site), [s for _, s in snapshots(site, rows)], late)
     assert not flags(results).any()
     assert np.abs(scores(results, rows)).max() < 3.5
     assert {result.outputs["level"].status for result in results[5:]} == {Status.GOOD}
@@ -96,9 +93,9 @@ def test_a_heavy_tail_is_no_fault_but_a_lasting_bias_is(tank, noise):
     assert flags(results[301:]).all()
     assert Status.GOOD not in {result.outputs["level"].status for result in results[301:]}
 
-    unwarned = Cycle(site)
-    unwarned._widen.clear()  # the same moments without the tails
-    assert flags(run(unwarned, site.primary()(), [s for _, s in snapshots(site, rows[:300])])).any()
+    unwarned = SoftSensor(site)
+    del unwarned._widening._stages[0]  # the same moments without the tails
+    assert flags(taken_by(unwarned, [s for _, s in snapshots(site, rows[:300])])).any()
 
 
 def test_a_lab_does_not_correct_the_mean_again(tank):
@@ -118,7 +115,7 @@ def test_the_prediction_has_the_disturbances_mean(tank):
 
 
 @pytest.mark.parametrize("kind", ["rmhe", "particle", "gsf", "kf"])
-def test_a_restored_cycle_goes_on_to_the_last_bit(tank, kind):
+def test_a_restored_engine_goes_on_to_the_last_bit(tank, kind):
     modes = "model.disturbances.level={weights=[0.5, 0.5], means=[0, 0.2], sigmas=[0.02, 0.02]}"
     site = tank(*SWITCHED, modes, f"estimator.kind={kind}", "estimator.particles=50", "faults.enabled=false")
     events = [
@@ -126,29 +123,29 @@ def test_a_restored_cycle_goes_on_to_the_last_bit(tank, kind):
         {"kind": "noisy", "sensor": "level", "at": 10, "sigma": 0.6},
     ]
     taken = [s for _, s in snapshots(site, simulated(site, 36, events))]
-    cycle, primary = Cycle(site), site.primary()()
-    run(cycle, primary, taken[:18])
-    saved = states.decode(states.encode({"cycle": cycle.save(past=True), "primary": primary.save()}))
-    expected = run(cycle, primary, taken[18:], late={9})
-    cycle, primary = Cycle(site), site.primary()()
-    cycle.restore(saved["cycle"], primary_in_step=True)
+    engine = SoftSensor(site)
+    primary = engine.workers.solver.estimator
+    taken_by(engine, taken[:18])
+    saved = states.decode(states.encode({"cycle": engine.save(past=True), "primary": primary.save()}))
+    expected = taken_by(engine, taken[18:], late={9})
+    engine = SoftSensor(site)
+    primary = engine.workers.solver.estimator
+    engine.restore(saved["cycle"], primary_in_step=True)
     primary.restore(saved["primary"])
-    assert run(cycle, primary, taken[18:], late={9}) == expected
-    layout = records.describe(site).layout
-    assert [records.unpack_result(records.pack_result(result), layout) for result in expected] == expected
+    assert taken_by(engine, taken[18:], late={9}) == expected
     if kind == "rmhe":
         core = expected[8].weights["level"][0]
         assert core < 0.9
-        assert tag_values(expected[8])["Noise.level.Weight0"] == (core, Status.GOOD)
-        assert tag_values(expected[9])["Noise.level.Weight0"] == (1.0, Status.UNBACKED)
-        assert float(result_columns(expected[8])["level.weight0"]) == pytest.approx(core)
+        assert tags_of(site, expected[8])["Noise.level.Weight0"] == (core, Status.GOOD)
+        assert tags_of(site, expected[9])["Noise.level.Weight0"] == (1.0, Status.UNBACKED)
+        assert float(columns_of(site, expected[8])["level.weight0"]) == pytest.approx(core)
 
 
 def test_an_operators_reset_starts_the_schedule_again(tank):
     site = tank(SWITCHED[3])
     first, second = ([s for _, s in snapshots(site, simulated(site, count))] for count in (13, 35))
     taken = [*first, replace(second[0], reset=True), *second[1:]]
-    assert not flags(run(Cycle(site), site.primary()(), taken)).any()
+    assert not flags(taken_by(SoftSensor(site), taken)).any()
 
 
 def test_noise_and_a_switch_are_in_their_tags_units(tank):

@@ -2,10 +2,10 @@ import re
 
 import pytest
 
-from gateway.commissioning.reference import generated_files
-from gateway.simulator.scenario import Scenario
 from gateway.site.schema import SiteTable
 from gateway.site.site import load_site
+from gateway.tools.commissioning.reference import generated_files
+from gateway.tools.simulator.scenario import Scenario
 from tests.support import ROOT, errors, replayed, simulated
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -31,7 +31,7 @@ def test_every_key_is_in_the_manual(table, pages):
 
 def test_the_reference_and_the_schema_are_current():
     stale = [name for name, text in generated_files().items() if (ROOT / name).read_text("utf-8") != text]
-    assert not stale, "run `python -m gateway.commissioning.reference`"
+    assert not stale, "run `python -m gateway.tools.commissioning.reference`"
 
 
 def test_the_reference_says_what_each_key_means():

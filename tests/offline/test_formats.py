@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from gateway.cycle.cycle import Cycle
+from gateway.engine.soft_sensor import SoftSensor
+from gateway.service.store import states
 from gateway.site.site import load_site
-from gateway.store import states
 from tests.support import in_process, read_csv
 
 FORMATS = Path(__file__).with_name("formats")
@@ -38,6 +38,7 @@ def test_a_store_of_format_1_gives_its_samples_and_its_trail(site):
 def test_a_checkpoint_of_format_1_is_restored(site):
     with contextlib.closing(sqlite3.connect(site.parent / "store/store.sqlite")) as store:
         ((blob,),) = store.execute("SELECT state FROM checkpoints")
-    cycle = Cycle(load_site(site))
-    cycle.restore(states.decode(blob)["cycle"])
-    assert cycle.finish(None).outputs["level"].value == pytest.approx(1.00030470)
+    engine = SoftSensor(load_site(site))
+    engine.restore(states.decode(blob)["cycle"])
+    assert engine.estimate.mean == pytest.approx([1.00030470])
+    assert engine.step({"feed": 0.1, "level": 1.0}).outputs["level"].quality == "good"

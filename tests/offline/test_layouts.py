@@ -11,10 +11,10 @@ import openpyxl
 import pytest
 
 from gateway.errors import BadInput
-from gateway.historian import sorting
-from gateway.historian.recording import open_recording, open_runs
 from gateway.site.data_schema import DataTable
 from gateway.site.site import load_site
+from gateway.tools.historian import sorting
+from gateway.tools.historian.recording import open_recording, open_runs
 from tests.support import HEATER_BOARD, shared_data
 
 SITE = load_site(HEATER_BOARD)

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from gateway.cycle.cycle import Cycle
-from gateway.cycle.stepping import answer
+from gateway.engine.soft_sensor import SoftSensor
+from gateway.engine.tasks import Solver
 from gateway.errors import BadInput
-from gateway.historian.replay import snapshots
 from gateway.site.site import load_site
 from tests.support import HEATER_BOARD, ROOT, simulated
 
@@ -192,9 +191,9 @@ def test_a_constant_that_the_site_cannot_change_is_no_parameter(load):
 def test_the_shipped_dryer_finds_a_wetter_feed_under_every_estimator(estimator):
     site = load_site(Path("pyomo_dryer"), [f"estimator={{{estimator}, horizon=4, compile=false}}"])
     rows = simulated(site, 50, [{"kind": "upset", "parameter": "feed_moisture", "at": 0, "factor": 1.15}])
-    cycle, primary = Cycle(site), pickle.loads(pickle.dumps(site.primary()))()
-    for _, snapshot in snapshots(site, rows):
-        result = cycle.finish(answer(primary, cycle.begin(snapshot)))
+    engine = SoftSensor(site)
+    engine.workers.solver = Solver(pickle.loads(pickle.dumps(site.primary())))
+    *_, (_, result) = engine.replay(rows)
     assert result.overruns == 0
     assert result.outputs["feed_moisture"].value == pytest.approx(0.23, abs=0.01)
     assert result.outputs["LOD"].value == pytest.approx(rows[-1].values["true.LOD"], abs=0.001)

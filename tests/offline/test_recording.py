@@ -2,10 +2,10 @@ import math
 
 import pytest
 
+from gateway.engine.readings import snapshots
 from gateway.errors import BadInput
-from gateway.historian.recording import open_recording
-from gateway.historian.replay import snapshots
 from gateway.site.site import load_site
+from gateway.tools.historian.recording import open_recording
 from tests.support import HEATER_BOARD
 
 SITE = load_site(HEATER_BOARD)

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from gateway.cli.app import app
+from gateway.engine.readings import Row
+from gateway.engine.soft_sensor import SoftSensor
 from gateway.errors import BadInput
-from gateway.historian.recording import Row
-from gateway.historian.replay import replay
-from gateway.report.digest import Digest
-from gateway.report.page import findings
-from gateway.report.statistics import MOST_BUCKETS, Durations, Residuals, Trends
 from gateway.site.site import load_site
+from gateway.tools.cli.app import app
+from gateway.tools.report.digest import Digest
+from gateway.tools.report.page import findings
+from gateway.tools.report.statistics import MOST_BUCKETS, Durations, Residuals, Trends
 from tests.support import HEATER_BOARD, column, read_csv, simulated
 
 FILTER = ["--set", "estimator.kind=ekf"]
@@ -78,7 +78,7 @@ def test_residuals_are_in_the_models_unit_for_an_unpublished_variable():
     rows = simulated(load_site(HEATER_BOARD), 100)
     rows = [Row(row.time, row.values | {"T1": 10 * row.values["T1"]}) for row in rows]
     digest = Digest("ekf", site, [])
-    results = list(digest.follow(replay(digest.site, rows), rows))
+    results = list(digest.follow(SoftSensor(digest.site).replay(rows), rows))
     assert list(results[0][1].outputs) == ["T2"]
     assert digest.residuals["T1"].count > 95
     assert findings(digest.residuals["T1"]) == []

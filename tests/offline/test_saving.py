@@ -1,4 +1,4 @@
-"""A cycle that is saved and restored, and the bytes in which the store keeps it."""
+"""An engine that is saved and restored, and the bytes in which the store keeps it."""
 
 import contextlib
 import math
@@ -7,16 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from estimators.interface import Failure
-from gateway.cycle.cycle import Cycle
-from gateway.cycle.quality import Status
-from gateway.cycle.readings import LabResult, Readings
-from gateway.cycle.stepping import Reply, answer
-from gateway.historian.replay import snapshots
+from gateway.engine.published import RESULT
+from gateway.engine.quality import Status
+from gateway.engine.quantities import Publication, column_cells, tag_values
+from gateway.engine.readings import LabResult, Readings, snapshots
+from gateway.engine.soft_sensor import SoftSensor
+from gateway.engine.workers import Delivery
+from gateway.service.store import records, states
+from gateway.service.store.fields import FieldList
 from gateway.site.fingerprints import estimate_layout, numerics
 from gateway.site.site import load_site
-from gateway.store import records, states
-from tests.support import FEEDER_BLENDER, WANDER, simulated
+from tests.support import FEEDER_BLENDER, WANDER, simulated, taken_by
 
 LAB = "labs.assay={node='s=assay', corrects='C_B1_out', sigma=0.0005, limit=0.01}"
 NIR = "C_B1_out"
@@ -34,46 +35,43 @@ def line():
     return load_site(FEEDER_BLENDER, [LAB])
 
 
-def run(cycle, primary, taken, late=()):
-    results = []
-    for step, snapshot in enumerate(taken):
-        request = cycle.begin(snapshot)
-        reply = Reply(Failure("late")) if step in late else answer(primary, request)
-        results.append(replace(cycle.finish(reply), solve_ms=0.0))
-    return results
-
-
 def started(site, samples, events=()):
     rows = simulated(site, samples, events, wander=WANDER, seed=4)
-    return Cycle(site, site.compiler), site.primary()(), [s for _, s in snapshots(site, rows)], rows
+    return SoftSensor(site), [s for _, s in snapshots(site, rows)], rows
 
 
-def test_a_restored_cycle_goes_on_to_the_last_bit_from_stored_samples(line):
-    cycle, primary, taken, _ = started(line, 80, EVENTFUL)
-    run(cycle, primary, taken[:58])
-    blob = states.encode({"cycle": cycle.save(past=True), "primary": primary.save()})
-    expected = run(cycle, primary, taken[58:], late={5, 6})
+def test_a_restored_engine_goes_on_to_the_last_bit_from_stored_samples(line):
+    engine, taken, _ = started(line, 80, EVENTFUL)
+    taken_by(engine, taken[:58], silent={56, 57})
+    blob = states.encode({"cycle": engine.save(past=True), "primary": engine.workers.solver.estimator.save()})
+    expected = taken_by(engine, taken[58:], late={5, 6}, silent={9, 10})
     assert any(result.upsets["feed_factor_F1"] for result in expected)
     assert all(any(getattr(s, part) for s in taken[58:]) for part in ("late", "labs"))
 
-    saved, cycle, primary = states.decode(blob), Cycle(line, line.compiler), line.primary()()
-    cycle.restore(saved["cycle"], primary_in_step=True)
-    primary.restore(saved["primary"])
-    stored = [records.unpack_given(records.pack_given(records.Given(s, True))).snapshot for s in taken[58:]]
-    assert run(cycle, primary, stored, late={5, 6}) == expected
-    layout = records.describe(line).layout
-    assert [records.unpack_result(records.pack_result(result), layout) for result in expected] == expected
+    saved, engine = states.decode(blob), SoftSensor(line)
+    engine.restore(saved["cycle"], primary_in_step=True)
+    engine.workers.solver.estimator.restore(saved["primary"])
+    stored = [
+        records.unpack_given(records.pack_given(records.Given(s, Delivery()))).snapshot for s in taken[58:]
+    ]
+    assert taken_by(engine, stored, late={5, 6}, silent={9, 10}) == expected
+    published = Publication(line, RESULT)
+    written, read = FieldList(published.fields), FieldList.from_text(FieldList(published.fields).text)
+    for values in map(published.values, expected):
+        found = read.unpack(written.pack(values))
+        assert tag_values(read.fields, found) == tag_values(written.fields, values)
+        assert column_cells(read.fields, found) == column_cells(written.fields, values)
 
 
 @pytest.mark.parametrize("gap", [3, 100])
 def test_a_restart_during_a_drift_keeps_what_was_learned(line, gap):
     drift = {"kind": "drift", "sensor": NIR, "at": 70, "size": 0.02, "ramp": 10}
-    cycle, primary, taken, rows = started(line, 125 + gap, [drift])
-    before = run(cycle, primary, taken[:100])[-1]
-    resumed = Cycle(line, line.compiler)
-    resumed.restore(states.decode(states.encode(cycle.save(past=False))))
+    engine, taken, rows = started(line, 125 + gap, [drift])
+    before = taken_by(engine, taken[:100])[-1]
+    resumed = SoftSensor(line)
+    resumed.restore(states.decode(states.encode(engine.save(past=False))))
     list(resumed.bridge(gap, taken[100 + gap].inputs))
-    results = run(resumed, primary, taken[100 + gap :])
+    results = taken_by(resumed, taken[100 + gap :])
     assert results[0].heartbeat == 1
     for result, row in zip(results, rows[100 + gap :], strict=True):
         error = abs(result.outputs[NIR].value - row.values[f"true.{NIR}"])
@@ -87,24 +85,24 @@ def test_a_restart_during_a_drift_keeps_what_was_learned(line, gap):
 
 
 def test_a_reset_forgets_the_estimate_and_a_labs_correction(line):
-    cycle, primary, taken, _ = started(line, 40)
+    engine, taken, _ = started(line, 40)
     taken[15] = replace(taken[15], labs=(LabResult("assay", 0.096, 5.0),))
     taken[30] = replace(taken[30], reset=True)
-    results = run(cycle, primary, taken)
+    results = taken_by(engine, taken)
     assert results[29].sensors[NIR].bias > 0.002
-    afresh = run(Cycle(line, line.compiler), primary, taken[30:])
+    afresh = taken_by(SoftSensor(line), taken[30:])
     assert [result.outputs for result in results[30:]] == [result.outputs for result in afresh]
     assert results[30].outputs[NIR].status is Status.UNBACKED
 
 
 def test_a_sensor_out_of_service_has_no_say_and_comes_back_unflagged(line):
-    cycle, primary, _, rows = started(line, 45)
+    engine, _, rows = started(line, 45)
     readings, results = Readings(line, subscribed=False), []
     for step, row in enumerate(rows):
         readings.out_of_service = [NIR] if 25 <= step < 40 else []
         for name in line.tags.keys() & row.values.keys():
             readings.update(name, row.values[name] + 0.3 * (name == NIR and 20 <= step < 40), row.time)
-        results += run(cycle, primary, [readings.snapshot(row.time)])
+        results += taken_by(engine, [readings.snapshot(row.time)])
     assert results[24].sensors[NIR].gross_error
     assert {result.sensors[NIR].status for result in results[25:40]} == {Status.OUT_OF_SERVICE}
     assert {result.outputs[NIR].status for result in results[25:40]} == {Status.UNBACKED}

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from gateway.errors import BadInput
-from gateway.simulator.plant import Plant
-from gateway.simulator.scenario import load_scenario
 from gateway.site.site import load_site
+from gateway.tools.simulator.plant import Plant
+from gateway.tools.simulator.scenario import load_scenario
 from tests.support import FEEDER_BLENDER, ROOT, simulated
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from gateway.opcua.source_clock import SourceClock
+from gateway.service.opcua.source_clock import SourceClock
 
 
 @pytest.mark.parametrize("skew", [0.0, -3600.0, 1.8e9])

@@ -10,14 +10,14 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from structlog.testing import capture_logs
 
-from gateway.cycle.stepping import answer
-from gateway.daemon.line import Line
-from gateway.daemon.memory import Memory
+from gateway.engine.readings import snapshots
+from gateway.engine.workers import Delivery, InProcess
 from gateway.errors import BadInput
-from gateway.historian.replay import snapshots
+from gateway.service.daemon.active_configuration import ActiveConfiguration
+from gateway.service.daemon.persistence import Persistence
+from gateway.service.store import recorder
+from gateway.service.store.records import Given, Record
 from gateway.site.site import load_site
-from gateway.store import recorder
-from gateway.store.records import Given, Record
 from tests.support import HEATER_BOARD, in_process, simulated
 
 
@@ -27,24 +27,32 @@ class Run:
         self.sets = [f"store.path={folder}", "estimator.kind=ekf", *sets]
         self.site = load_site(HEATER_BOARD, self.sets)
         with capture_logs() as self.logged:
-            self.memory, self.line = Memory(self.site, 1.0), Line(self.site, 1.0)
-            self.resumed = self.memory.resume(self.line)
-        self._primary, self.time = self.site.primary()(), datetime.now(UTC)
-        asyncio.run(self.memory.begin(self.line, {}))
+            self.persistence, self.active = Persistence(self.site, 1.0), ActiveConfiguration(self.site, 1.0)
+            self.resumed = self.persistence.resume(self.active)
+        self.active.engine.workers, self.time = InProcess(self.site), datetime.now(UTC)
+        asyncio.run(self.persistence.begin(self.active, {}))
 
     def samples(self, count):
         for _, snapshot in snapshots(self.site, simulated(self.site, count)):
-            waypoint, self.time = self.memory.wants_waypoint, self.time + timedelta(microseconds=1)
-            result = self.line.cycle.finish(answer(self._primary, self.line.cycle.begin(snapshot)))
-            self.memory.record(Record(self.time, self.line.configuration, Given(snapshot, True), result, 0))
-            if waypoint:
-                self.memory.waypoint(self.line, self._primary.save())
+            saving, self.time = (
+                self.persistence.wants_replay_checkpoint,
+                self.time + timedelta(microseconds=1),
+            )
+            published, given = self.active.of_results, Given(snapshot, Delivery())
+            values = published.values(self.active.engine.take(snapshot))
+            self.persistence.record(
+                Record(self.time, self.active.configuration, given, published.fields, values, 0)
+            )
+            if saving:
+                self.persistence.replay_checkpoint(
+                    self.active, self.active.engine.workers.solver.estimator.save()
+                )
             time.sleep(0.001)
         return self
 
     def stop(self, checkpoint_age=0):
-        self.memory.checkpoint(self.line, self.time - timedelta(seconds=checkpoint_age), 0, now=True)
-        self.memory.end(self.line)
+        self.persistence.checkpoint(self.active, self.time - timedelta(seconds=checkpoint_age), 0, now=True)
+        self.persistence.end(self.active)
         return self
 
     def sql(self, script):
@@ -93,7 +101,7 @@ def wait_for(condition):
 def test_only_a_sound_checkpoint_is_resumed_from(tmp_path, age, damage, change, why):
     Run(tmp_path).samples(5).stop(age).sql(damage)
     second = Run(tmp_path, change)
-    second.memory.end(second.line)
+    second.persistence.end(second.active)
     assert second.resumed == (why is None)
     assert [why in line["reason"] for line in second.logged if line["log_level"] == "warning"] == [
         True
@@ -118,13 +126,13 @@ def test_damage_that_shows_only_at_a_write_does_not_end_the_recording(tmp_path):
         file.seek((page - 1) * 4096)
         file.write(b"\xff" * 4096)
     run = Run(tmp_path).samples(5)
-    wait_for(lambda: list(tmp_path.glob("damaged-*.sqlite")) and not run.memory.fault)
+    wait_for(lambda: list(tmp_path.glob("damaged-*.sqlite")) and not run.persistence.fault)
     assert run.stop().reproduces() == 5
     assert '"action": "store replaced"' in run.command("audit", "show")[1]
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [("user_version = 2", "has format 2"), ("application_id = 7", "another program's")]
+    ("change", "message"), [("user_version = 3", "has format 3"), ("application_id = 7", "another program's")]
 )
 def test_a_later_format_or_a_foreign_file_is_left_alone(tmp_path, change, message):
     run = Run(tmp_path).samples(1).stop()
@@ -144,7 +152,7 @@ def test_retention_drops_old_samples_and_what_stays_can_be_replayed(tmp_path):
 
 def test_the_size_is_bounded(tmp_path):
     run = Run(tmp_path, "store.max_megabytes=1", "late_within=900s").samples(1)
-    run.memory._recorder.retention = run.memory._recorder.retention._replace(bytes=150_000)
+    run.persistence._recorder.retention = run.persistence._recorder.retention._replace(bytes=150_000)
     assert 0 < run.samples(500).stop().reproduces() < 250
     assert run.file.stat().st_size < 500_000
 
@@ -153,9 +161,9 @@ def test_a_folder_that_cannot_be_written_is_an_alarm_until_it_can(tmp_path, monk
     monkeypatch.setattr(recorder, "_MOST_WAITING", 20)
     (tmp_path / "disk").write_text("a file where the folder should be")
     run = Run(tmp_path / "disk/store").samples(60)
-    assert run.memory.fault == "Not a directory"
+    assert run.persistence.fault == "Not a directory"
     (tmp_path / "disk").unlink()
-    wait_for(lambda: run.memory.fault is None)
+    wait_for(lambda: run.persistence.fault is None)
     assert 25 < run.samples(15).stop().reproduces() < 35
     assert run.command("audit", "verify")[0] == 0
 

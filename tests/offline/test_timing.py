@@ -7,12 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gateway.cycle.channels import SensorChannel
-from gateway.cycle.cycle import Cycle
-from gateway.cycle.quality import Status
-from gateway.cycle.stepping import answer
-from gateway.historian.recording import Row
-from gateway.historian.replay import snapshots
+from gateway.engine.channels import SensorChannel
+from gateway.engine.quality import Status
+from gateway.engine.readings import Row, snapshots
+from gateway.engine.soft_sensor import SoftSensor
 from gateway.site.schema import SensorTable
 from gateway.site.site import load_site
 from tests.support import (
@@ -180,7 +178,6 @@ def test_a_stiff_models_readings_are_not_thrown_off_by_their_age():
     site = load_site(Path("hips"), ["estimator.kind=ekf"])
     rows = simulated(site, 20)
     aged = [replace(snapshot, ages=snapshot.ages + 0.6) for _, snapshot in snapshots(site, rows)]
-    cycle, estimator = Cycle(site), site.fallback()
-    results = [cycle.finish(answer(estimator, cycle.begin(snapshot))) for snapshot in aged]
+    results = list(map(SoftSensor(site).take, aged))
     assert not flags(results).any()
     assert results[-1].outputs["Cm"].status.quality == "good"

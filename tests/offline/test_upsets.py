@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pytest
 
-from gateway.cycle.quality import Status
-from gateway.historian.recording import Row
+from gateway.engine.quality import Status
+from gateway.engine.readings import Row
 from gateway.site.site import load_site
 from tests.support import FEEDER_BLENDER, HEATER_BOARD, ROOT, errors, flags, replayed, shared_data, simulated
 

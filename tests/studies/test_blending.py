@@ -7,8 +7,8 @@ from scipy.optimize import lsq_linear
 
 from gateway.errors import BadInput
 from gateway.site.site import load_site
-from gateway.studies import blending
-from gateway.studies.runs import shipped_site
+from gateway.tools.studies import blending
+from gateway.tools.studies.runs import shipped_site
 from tests.support import errors, in_process, replayed, simulated
 
 DITHER = dict.fromkeys(["q1", "q2", "q3", "q4", "q5"], 0.3)

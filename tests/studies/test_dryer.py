@@ -7,16 +7,15 @@ from scipy.integrate import solve_bvp
 
 from estimators.models.dryer import bilinear
 from estimators.models.dryer.maps import fit
-from gateway.commissioning import description
 from gateway.errors import BadInput
-from gateway.historian.result_columns import result_columns
-from gateway.site import dryer_table
+from gateway.service.store import records
+from gateway.site.plants import dryer_maps
 from gateway.site.site import load_site, shipped_sites
-from gateway.store import records
-from gateway.studies import dryer
-from gateway.studies.dryer_trials import dryer_site, from_a_random_start, full_order_run
-from gateway.studies.runs import shipped_site
-from tests.support import errors, replayed, simulated
+from gateway.tools.commissioning import description
+from gateway.tools.studies import dryer
+from gateway.tools.studies.dryer_trials import dryer_site, from_a_random_start, full_order_run
+from gateway.tools.studies.runs import shipped_site
+from tests.support import columns_of, errors, replayed, simulated
 
 COARSE = ("model.cells=100",)
 TABLE = shipped_sites()["dryer"].with_name("dryer_maps.csv")
@@ -81,8 +80,8 @@ def test_the_profile_is_published_stored_and_never_negative():
     assert (profile.values[-1], profile.sigmas[-1]) == pytest.approx(
         (results[4].outputs["c_out"].value, results[4].outputs["c_out"].sigma)
     )
-    assert [result_columns(results[k])["c.quality"] for k in (0, 4)] == ["uncertain", "good"]
-    assert float(result_columns(results[4])["c.11"]) == pytest.approx(profile.values[-1])
+    assert [columns_of(site, results[k])["c.quality"] for k in (0, 4)] == ["uncertain", "good"]
+    assert float(columns_of(site, results[4])["c.11"]) == pytest.approx(profile.values[-1])
     assert records.unpack_result(records.pack_result(results[4]), records.describe(site).layout) == results[4]
 
 
@@ -120,7 +119,7 @@ def test_check_names_a_row_with_a_slipped_decimal_point(tmp_path):
 
 def test_the_reduction_is_cached_and_a_damaged_cache_is_replaced(tmp_path):
     def bases():
-        dryer_table._bases.cache_clear()
+        dryer_maps._bases.cache_clear()
         return with_table(tmp_path, TABLE.read_text(), "store.path=store").system.model.fields[0].weights
 
     first = bases()

@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
-from gateway.studies.fault_cases import CASES, HEADLINE
-from gateway.studies.faults import ESTIMATORS, pooled, tally
+from gateway.tools.studies.fault_cases import CASES, HEADLINE
+from gateway.tools.studies.faults import ESTIMATORS, pooled, tally
 
 SEEDS = (600, 601)
 MORE_FALSE_FLAGS = {"Refill without its signal": 0.15, "Blocked feeder": 0.08}  # known limits
@@ -76,7 +76,7 @@ def test_each_plain_estimator_fails_one_way():
 def test_the_command_prints_its_tables_and_draws_its_plot(tmp_path):
     """On one case, as the tests above run the others."""
     program = (
-        "import gateway.__main__, gateway.studies.faults as faults;"
+        "import gateway.__main__, gateway.tools.studies.faults as faults;"
         "faults.CASES = faults.HEADLINE = {'API feed changes': faults.CASES['API feed changes']};"
         "gateway.__main__.main()"
     )

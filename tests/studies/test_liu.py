@@ -6,8 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from gateway.studies.liu import closed_loop, drift_errors
-from gateway.studies.liu_tables import ERROR_TABLES, LOSSES
+from gateway.tools.studies.liu import closed_loop, drift_errors
+from gateway.tools.studies.liu_tables import ERROR_TABLES, LOSSES
 from tests.support import in_process
 
 PAPERS_BEST = {3: (0.0143, 0.00015), 4: (0.0127, 0.00015), 5: (0.0026, 0.00005), 6: (0.0024, 0.00005)}
@@ -49,7 +49,7 @@ def test_under_control_only_least_squares_lets_the_drift_into_the_product():
 def test_the_command_prints_its_tables_and_draws_its_plots(tmp_path):
     """On the basic line, one scenario and two losses, as the tests above run the others."""
     program = (
-        "import gateway.__main__, gateway.studies.liu as liu;"
+        "import gateway.__main__, gateway.tools.studies.liu as liu;"
         "liu.SIZE_TABLES = [liu.SIZE_TABLES[0]._replace(number=n) for n in (7, 8)];"
         "liu.ERROR_TABLES = liu.ERROR_TABLES[:1];"
         "liu.LOSSES = liu.LOSSES[:2];"

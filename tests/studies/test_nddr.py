@@ -7,16 +7,15 @@ import pytest
 from estimators.losses import Loss
 from estimators.mhe.estimator import MovingHorizonEstimator
 from estimators.mhe.swarm.backend import SwarmSettings
-from gateway.cycle.cycle import Cycle
+from gateway.engine.soft_sensor import SoftSensor
 from gateway.errors import BadInput
-from gateway.historian.result_columns import result_columns
+from gateway.service.store import records, states
 from gateway.site.site import load_site
-from gateway.store import records, states
-from gateway.studies import nddr
-from gateway.studies.runs import shipped_site
+from gateway.tools.studies import nddr
+from gateway.tools.studies.runs import shipped_site
 from tests.numerics import plants
 from tests.numerics.plants import deviations, estimates, means, run_of
-from tests.support import FEEDER_BLENDER, HEATER_BOARD, errors, flags, replayed, simulated
+from tests.support import FEEDER_BLENDER, HEATER_BOARD, columns_of, errors, flags, replayed, simulated
 
 
 def test_the_reactor_rests_where_the_paper_says():
@@ -124,11 +123,11 @@ def test_the_lagged_estimate_is_the_smoothers():
 def test_lagged_outputs_wait_then_are_stored_and_saved():
     site = shipped_site("nddr")
     results = replayed(site, simulated(site, 6))
-    assert [result_columns(r)["T.lagged.quality"] for r in results] == ["bad"] * 2 + ["good"] * 4
+    assert [columns_of(site, r)["T.lagged.quality"] for r in results] == ["bad"] * 2 + ["good"] * 4
     assert (
         records.unpack_result(records.pack_result(results[-1]), records.describe(site).layout) == results[-1]
     )
-    Cycle(site).restore(states.decode(states.encode(Cycle(site).save(past=True))))
+    SoftSensor(site).restore(states.decode(states.encode(SoftSensor(site).save(past=True))))
 
 
 def test_the_swarm_comes_near_the_fast_paths_minimum_and_repeats_by_its_seed():

@@ -5,12 +5,22 @@ import pytest
 
 from estimators.interface import Estimate
 from gateway.errors import BadInput
-from gateway.simulator.scenario import Scenario
-from gateway.studies import thesis
-from gateway.studies.report import Report
-from gateway.studies.runs import run_of, shipped_site
-from gateway.studies.thesis_cases import AGS, EMHE, FAILING, HIDDEN, MHE, PARTS, STANDARD, TABLES, TRIALS
-from gateway.studies.thesis_trials import scores
+from gateway.tools.simulator.scenario import Scenario
+from gateway.tools.studies import thesis
+from gateway.tools.studies.report import Report
+from gateway.tools.studies.runs import run_of, shipped_site
+from gateway.tools.studies.thesis_cases import (
+    AGS,
+    EMHE,
+    FAILING,
+    HIDDEN,
+    MHE,
+    PARTS,
+    STANDARD,
+    TABLES,
+    TRIALS,
+)
+from gateway.tools.studies.thesis_trials import scores
 from tests.support import in_process
 
 INTERPRETED = ["estimator.compile=false"]

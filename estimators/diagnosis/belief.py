@@ -1,0 +1,90 @@
+"""What the bank of hypotheses believes, as plain arrays that can be saved or sent to another process."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.interface import Array, Estimate, Mask, Sample
+
+_COVERED = 0.975
+_NEGLIGIBLE = 1e-5  # a hypothesis's weight
+
+
+@dataclass(frozen=True, slots=True)
+class Belief:
+    """One row per hypothesis. Nobody changes the arrays afterwards."""
+
+    codes: NDArray[np.int64]
+    """Each names a combination of faults; see `Catalogue`."""
+    weights: Array
+    means: Array
+    covariances: Array
+    leader: int = 0
+
+    @property
+    def leading_mode(self) -> int:
+        """The leader's code, which is zero if all is normal."""
+        return int(self.codes[self.leader])
+
+    def about(self, mean: Array, rows: Array) -> tuple[Array, Array]:
+        """For each hypothesis and row: how far it puts row · x from row · mean, and with what variance."""
+        size = len(mean)
+        variances = np.einsum("hij,ij->hi", rows @ self.covariances[:, :size, :size], rows)
+        return (self.means[:, :size] - mean) @ rows.T, np.abs(variances)
+
+    def likeliest(self, size: int) -> "Belief":
+        """Only the hypotheses that count, and only the first `size` entries of each."""
+        kept = self.weights > _NEGLIGIBLE
+        weights, means = self.weights[kept], self.means[kept, :size]
+        return Belief(
+            self.codes[kept], weights, means, self.covariances[kept, :size, :size], int(weights.argmax())
+        )
+
+    def widened(self, extra: Array) -> "Belief":
+        """With more covariance on the states."""
+        covariances = self.covariances.copy()
+        covariances[:, : len(extra), : len(extra)] += extra
+        return replace(self, covariances=covariances)
+
+    def moved_to(self, estimate: Estimate) -> "Belief":
+        """After samples that the bank did not see: the same faults and biases, around the present states."""
+        means, covariances, size = self.means.copy(), self.covariances.copy(), len(estimate.mean)
+        covariances[:, :size] = covariances[:, :, :size] = 0.0
+        means[:, :size], covariances[:, :size, :size] = estimate.mean, estimate.covariance
+        return replace(self, means=means, covariances=covariances)
+
+
+class Protection(NamedTuple):
+    """What the leading hypothesis does to a sample before an estimator gets it."""
+
+    withheld: Mask
+    """The sensors that it finds biased."""
+    variance: Array
+    """What it adds to the process noise of whatever has jumped."""
+
+    def applied(self, sample: Sample) -> Sample:
+        readings = np.where(self.withheld, np.nan, sample.readings)
+        return replace(sample, readings=readings, process_variance=sample.process_variance + self.variance)
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    belief: Belief
+    before: Estimate
+    """The leader's states just before this sample's readings."""
+    after: Estimate
+    protection: Protection | None
+    """None if all is normal."""
+
+
+def mean_square(weights: Array, squares: Array) -> Array:
+    """Each column's mean over the hypotheses, without the widest few per cent.
+
+    A remote chance of a large jump is always there, and would widen an interval far beyond its 95 %.
+    """
+    order = squares.argsort(axis=0)
+    ordered = weights[order]
+    kept = np.clip(_COVERED - (ordered.cumsum(axis=0) - ordered), 0.0, ordered)
+    return np.asarray((kept * np.sort(squares, axis=0)).sum(axis=0) / _COVERED)

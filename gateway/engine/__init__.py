@@ -1,0 +1,1 @@
+"""`SoftSensor`: readings in, one self-describing result out. It does no I/O."""

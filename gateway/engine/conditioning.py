@@ -1,0 +1,101 @@
+"""Turns a snapshot of the tags into the sample that both estimators get."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from estimators.diagnosis.excitation import Excitation
+from estimators.diagnosis.readout import ReadingSlopes
+from estimators.interface import Array, Sample, Saved
+from estimators.models.system import System
+from gateway.engine.readings import Snapshot
+
+if TYPE_CHECKING:
+    from estimators.noise.regimes import Noise
+
+_TIME_TO_FORGET = 30  # seconds without inputs (periods, if longer) to return to the initial doubt
+
+
+class Conditioner:
+    def __init__(self, system: System, noise: "Noise | None" = None, excitation: float = 0.0) -> None:
+        self._system, self._noise = system, noise
+        self._excitation = Excitation(system, excitation) if excitation else None
+        self._slopes = ReadingSlopes(system)
+
+        self._periods_to_forget = _TIME_TO_FORGET / min(system.period, 1.0)
+        self._blind_variance = system.initial_variance / self._periods_to_forget**2
+        self._blind_variance[len(system.model.states) :] = 0.0
+        self._blind_samples = 0
+
+        inputs, states = [v.name for v in system.model.inputs], [state.name for state in system.states]
+        self._interventions = [
+            (
+                intervention,
+                inputs.index(intervention.signal),
+                states.index(intervention.state),
+                np.array([sensor.measures == intervention.state for sensor in system.sensors]),
+            )
+            for intervention in system.model.interventions
+        ]
+        self._since_signal = [np.inf] * len(self._interventions)
+
+    @property
+    def excited(self) -> bool:
+        return self._excitation is None or self._excitation.enough
+
+    def save(self) -> Saved:
+        saved = {"blind_samples": self._blind_samples, "since_signal": list(self._since_signal)}
+        return saved | {"excitation": self._excitation and self._excitation.save()}
+
+    def restore(self, saved: Saved) -> None:
+        self._blind_samples, self._since_signal = saved["blind_samples"], list(saved["since_signal"])
+        if self._excitation and saved["excitation"]:
+            self._excitation.restore(saved["excitation"])
+
+    def sample(self, snapshot: Snapshot, state: Array, *, first: bool, regime: int = 0) -> Sample:
+        """`state` is the latest estimate. The `first` sample after a start has no interval before it."""
+        system = self._system
+        elapsed = 0.0 if first else system.period
+        mean_inputs = snapshot.inputs if first else snapshot.mean_inputs
+        variance, sigmas = system.noise_variance.copy(), system.sigmas.copy()
+        drift = None
+        if self._noise is not None:
+            stated = self._noise.regimes[regime]
+            variance, sigmas = stated.variance.copy(), stated.sigmas.copy()
+            drift = stated.process_mean if self._noise.drifting and not first else None
+        if self._blind_samples or not snapshot.inputs_known:
+            # An unknown input may be off all along, so the states' doubt grows in proportion to time.
+            variance += self._blind_variance * (2 * min(self._blind_samples, self._periods_to_forget) + 1)
+        self._blind_samples = 0 if snapshot.inputs_known else self._blind_samples + 1
+
+        for number, (intervention, signal, changed, sensors) in enumerate(self._interventions):
+            if snapshot.inputs[signal] > 0 or mean_inputs[signal] > 0:
+                self._since_signal[number] = 0.0
+            # At least one period more, as the last reading may be from before the signal ended.
+            if self._since_signal[number] <= max(intervention.settle, system.period):
+                variance[changed] += min(intervention.size, intervention.rate * system.period) ** 2
+                sigmas[sensors] = np.maximum(sigmas[sensors], intervention.sigma)
+            self._since_signal[number] += system.period
+
+        if first:
+            variance.fill(0.0)
+        readings = self._brought_up_to_date(snapshot, state, mean_inputs)
+        sample = Sample(elapsed, mean_inputs, variance, snapshot.inputs, readings, sigmas, drift, regime)
+        if self._excitation is None:
+            return sample
+        read = np.isfinite(readings)
+        read[[late.sensor for late in snapshot.late]] = True
+        return self._excitation.judged(sample, state, read & snapshot.inputs_known)
+
+    def note_unestimated(self) -> None:
+        """The estimate has stood still for a period, so the next sample must doubt it."""
+        self._blind_samples += 1
+
+    def _brought_up_to_date(self, snapshot: Snapshot, state: Array, inputs: Array) -> Array:
+        """Move each reading along the model's slope from when it was measured to now.
+
+        The PLC's clock slides past ours, and a reading may move by several sigmas in a second.
+        """
+        if not snapshot.ages.any():
+            return snapshot.readings
+        return snapshot.readings + self._slopes(state, inputs) * snapshot.ages

@@ -1,0 +1,77 @@
+"""How far an output can be trusted."""
+
+from collections.abc import Mapping
+from enum import Enum
+from typing import Literal
+
+from estimators.interface import Mask
+
+Quality = Literal["good", "uncertain", "bad"]
+
+_QUALITIES: dict[str, Quality] = {"G": "good", "U": "uncertain", "B": "bad"}
+
+
+class Status(Enum):
+    """Each value is the name of the OPC UA status code."""
+
+    WAITING = "BadWaitingForInitialData"
+    LOST_TOO_LONG = "BadNoCommunication"
+    HELD_TOO_LONG = "BadDeviceFailure"
+    UNDEFINED = "BadOutOfRange"
+    OUT_OF_SERVICE = "BadOutOfService"  # of a sensor, or of a tag that the site no longer has
+    HELD = "UncertainLastUsableValue"
+    LOST = "UncertainNoCommunicationLastUsableValue"
+    UNBACKED = "UncertainSubNormal"
+    GOOD = "Good"
+
+    @property
+    def quality(self) -> Quality:
+        return _QUALITIES[self.value[0]]
+
+
+class Situation(Enum):
+    """The table of quality. The first line that applies to an output gives its status and its reason."""
+
+    WAITING = Status.WAITING, "there is no estimate yet"
+    LOST_TOO_LONG = Status.LOST_TOO_LONG, "a source or an input has been lost for `bad_after`"
+    HELD_TOO_LONG = Status.HELD_TOO_LONG, "no estimator has produced a value for `bad_after`"
+    UNDEFINED = Status.UNDEFINED, "its formula is not finite"
+    HELD = Status.HELD, "no estimator produced a value, so the last one is held"
+    LOST = Status.LOST, "a source or an input is lost, so the value is predicted"
+    WARMING_UP = Status.UNBACKED, "the estimate has just started"
+    COARSE = Status.UNBACKED, "the integration step is too long"
+    UNGUARDED = Status.UNBACKED, "the bank of hypotheses gives no verdict"
+    OUTVOTED = Status.UNBACKED, "most sensors are flagged"
+    BLURRED = Status.UNBACKED, "after a gap, the estimate cannot yet expose a sensor that was faulty"
+    DISPUTED = Status.UNBACKED, "the explanations of a fault disagree on it"
+    UNEXCITED = Status.UNBACKED, "it rests on parameters that the inputs do not excite"
+    UNCOVERED = Status.UNBACKED, "its sensors are absent, flagged or left unfitted"
+    NO_HINDSIGHT = Status.UNBACKED, "the primary did not deliver, so the estimate of that time stands in"
+    GOOD = Status.GOOD, ""
+
+    def __init__(self, status: Status, reason: str) -> None:
+        self.status, self.reason = status, reason
+
+
+Applying = Mapping[Situation, "bool | Mask"]
+"""Whether each situation applies: to all outputs, or to each one."""
+
+
+def graded(applying: Applying, count: int) -> list[Situation]:
+    """The situation that decides, for each of `count` outputs."""
+    found = [Situation.GOOD] * count
+    for situation in _LAST_FIRST:
+        applies = applying.get(situation, False)
+        if applies is True:
+            found = [situation] * count
+        elif applies is not False:
+            for index in applies.nonzero()[0].tolist():
+                found[index] = situation
+    return found
+
+
+_LAST_FIRST = tuple(reversed(Situation))
+
+
+def worst(*statuses: Status) -> Status:
+    return min(statuses, key=list(Status).index)

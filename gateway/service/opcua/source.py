@@ -1,0 +1,234 @@
+"""One OPC UA server that tags are read from, or its standby, connected again whenever it is lost."""
+
+import asyncio
+import contextlib
+import functools
+import itertools
+import math
+import time
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+import structlog
+from asyncua import Client, ua
+from asyncua.common.subscription import Subscription
+
+from gateway.errors import reason
+from gateway.service.monitoring.health import SourceState
+from gateway.service.opcua.batches import Batches
+from gateway.service.opcua.connection import Session, connected
+from gateway.service.opcua.link import HEARTBEAT, Link, Receiver, Timing
+from gateway.service.opcua.nodes import locate
+from gateway.service.opcua.source_clock import SourceClock
+from gateway.service.opcua.write_back import WriteBack
+from gateway.site.site import Site
+
+_RECONNECT_SECONDS = 0.5
+_REVIEW_SECONDS = 1.0
+_CLOCK_SECONDS = 10.0
+_QUEUED_CHANGES = 10
+_NO_DATA = 1  # a ServiceLevel
+
+
+class Source:
+    """Each connection gets a new client and resolves every node again: asyncua's own reconnection can
+    deliver another node's value after the namespaces have moved.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        name: str,
+        nodes: Mapping[str, str],
+        timing: Timing,
+        receive: Receiver,
+        write_back: WriteBack | None,
+    ) -> None:
+        self._site, self._name, self._table = site, name, (table := site.config.sources[name])
+        self._tags, self._timing, self._receive, self._write_back = nodes, timing, receive, write_back
+        self._nodes = {**nodes, HEARTBEAT: table.heartbeat} if table.heartbeat else nodes
+        self._interval = min(max(timing.period / 5, 0.005), 0.1, table.timeout / 4)
+        self._endpoint = table.endpoint
+        self._link: Link | None = None
+        self._complaints: dict[str, str] = {}
+        self._missing: dict[str, str] = {}
+        self._sessions: dict[str, Session] = {}
+
+    @property
+    def state(self) -> SourceState:
+        alive = bool(self._link and self._link.alive)
+        complaint = (
+            None
+            if alive
+            else self._complaints.get(self._endpoint) or next(iter(self._complaints.values()), None)
+        )
+        return SourceState(alive, self._endpoint, alive and self._endpoint != self._table.endpoint, complaint)
+
+    @property
+    def lost(self) -> bool:
+        """A source that is only written to, or only has lab results, cannot affect the estimate."""
+        return len(self._tags) > len(self._timing.labs) and not (self._link and self._link.alive)
+
+    async def run(self) -> None:
+        """Until cancelled. It stays with whichever server works."""
+        table = self._table
+        for endpoint in itertools.cycle(filter(None, [table.endpoint, table.standby])):
+            self._endpoint, began = endpoint, time.monotonic()
+            link = Link(self._receive, self._timing, SourceClock(max(table.timeout, 3 * self._timing.period)))
+            try:
+                async with connected(table, self._site, endpoint) as client:
+                    try:
+                        await self._serve(client, link)
+                    except Exception as error:
+                        self._complain(error)  # now, as closing may wait on a dead link
+                    finally:
+                        self._abandon(link)
+            except Exception as error:  # whatever a server does, the remedy is a new connection
+                self._complain(error)
+            _heed_cancellation()
+            # A server that is shutting down may take one more connection, and then wait for it.
+            if not table.standby or time.monotonic() - began < _RECONNECT_SECONDS:
+                await asyncio.sleep(_RECONNECT_SECONDS)
+
+    def _complain(self, error: Exception) -> None:
+        if self._complaints.get(self._endpoint) != reason(error):
+            self._complaints[self._endpoint] = reason(error)
+            self._log().warning("source unavailable; trying again", reason=reason(error))
+
+    def _log(self) -> Any:
+        return structlog.get_logger().bind(source=self._name, endpoint=self._endpoint)
+
+    def _abandon(self, link: Link) -> None:
+        link.ended.set()
+        for name in self._tags:
+            self._receive(name, math.nan, time.monotonic())
+
+    async def _serve(self, client: Client, link: Link) -> None:
+        namespaces, session = await client.get_namespace_array(), await Session.of(client)
+        previous, self._sessions[self._endpoint] = self._sessions.get(self._endpoint), session
+        if previous:
+            await previous.close(self._table, self._site, client, session.server_started)
+        await self._review(client, namespaces)
+        await self._read_clock(client, link)
+        await self._subscribe(client, link)
+        batches = await Batches.within(client, "MaxMonitoredItemsPerCall")
+        await self._monitor(client, link, batches, list(self._nodes))
+        self._link, writing, announced = link, None, False
+        try:
+            began = reviewed = clocked = time.monotonic()
+            while not link.ended.is_set():
+                if link.has_beaten and not announced:
+                    self._complaints.pop(self._endpoint, None)
+                    self._log().info("source connected")
+                    announced, writing = (
+                        True,
+                        self._write_back and asyncio.create_task(self._write_back.run(client)),
+                    )
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(min(self._table.timeout / 10, 0.2)):
+                        await link.ended.wait()
+                self._check(link, (now := time.monotonic()) - began)
+                if writing and writing.done():
+                    writing.result()
+                if now - reviewed > _REVIEW_SECONDS and not link.ended.is_set():
+                    await self._review(client, namespaces)
+                    await self._monitor(client, link, batches, list(self._missing))
+                    reviewed = now
+                if now - clocked > _CLOCK_SECONDS:
+                    await self._read_clock(client, link)
+                    clocked = now
+            raise ConnectionError(link.why_ended)
+        finally:
+            if writing:
+                self._abandon(link)  # now, as the last write may wait on a dead link
+                writing.cancel()
+                await asyncio.gather(writing, return_exceptions=True)
+
+    def _check(self, link: Link, age: float) -> None:
+        _heed_cancellation()
+        if link.ended.is_set():
+            return
+        if not link.audible and age > link.silence_limit:
+            raise TimeoutError(f"silent for {link.silence_limit:g} s")
+        limit = self._timing.heartbeat_timeout or math.inf
+        if not link.beating and (link.has_beaten or age > limit):
+            raise TimeoutError(f"its heartbeat has not changed for {limit:g} s; is its program running?")
+
+    async def _review(self, client: Client, namespaces: list[str]) -> None:
+        """A download to a PLC can move its namespaces without ending our session."""
+        if (await client.get_namespace_array())[: len(namespaces)] != namespaces:
+            raise ConnectionError("its namespaces have moved, so all nodes are looked up again")
+        if self._table.standby:
+            with contextlib.suppress(ua.UaStatusCodeError, TypeError):
+                if (
+                    level := await client.get_node(ua.ObjectIds.Server_ServiceLevel).read_value()
+                ) <= _NO_DATA:
+                    raise ConnectionError(f"its ServiceLevel is {level}, so it has no data")
+
+    async def _read_clock(self, client: Client, link: Link) -> None:
+        """Some servers move this tag only once a second, which makes a late reading seem less so."""
+        if self._timing.labs or not self._timing.has_inputs:
+            stamp = None
+            with contextlib.suppress(ua.UaStatusCodeError):
+                stamp = await client.get_node(ua.ObjectIds.Server_ServerStatus_CurrentTime).read_value()
+            link.clock.note_server_time(
+                stamp.timestamp() if isinstance(stamp, datetime) else time.time(), time.monotonic()
+            )
+
+    async def _subscribe(self, client: Client, link: Link) -> None:
+        """An unchanged value sends nothing, so only a short keep-alive tells quiet from dead."""
+
+        def timing(interval: float) -> dict[str, Any]:
+            return {
+                "RequestedPublishingInterval": interval,
+                "RequestedMaxKeepAliveCount": max(1, int(self._table.timeout * 1000 / 4 / interval)),
+                "RequestedLifetimeCount": max(100, int(client.session_timeout / interval)),
+            }
+
+        wanted = ua.CreateSubscriptionParameters(PublishingEnabled=True, **timing(self._interval * 1000))
+        link.subscription = subscription = Subscription(client.uaclient.session, wanted, link)
+        granted: ua.CreateSubscriptionResult | ua.ModifySubscriptionResult = await subscription.init()
+        if granted.RevisedPublishingInterval > 1.5 * wanted.RequestedPublishingInterval:
+            change = timing(granted.RevisedPublishingInterval)
+            granted = await subscription.update(
+                ua.ModifySubscriptionParameters(SubscriptionId=subscription.subscription_id or 0, **change)
+            )
+        keep_alive = granted.RevisedPublishingInterval * granted.RevisedMaxKeepAliveCount / 1000
+        link.silence_limit = max(self._table.timeout, 2 * keep_alive)
+
+    async def _monitor(self, client: Client, link: Link, batches: Batches, wanted: list[str]) -> None:
+        """Subscribe to these tags. Why each is still missing is logged once."""
+        assert link.subscription is not None
+        if not wanted:
+            return
+        found = await locate(client, [self._nodes[name] for name in wanted], self._table.namespace)
+        missing: dict[str, str] = {}
+        fresh: dict[ua.NodeId, list[str]] = {}
+        for name in wanted:
+            if isinstance(node_id := found[self._nodes[name]], str):
+                missing[name] = node_id
+            else:
+                fresh.setdefault(node_id, []).append(name)
+                link.names[node_id] = list(dict.fromkeys([*link.names.get(node_id, []), name]))
+        subscribe: Any = functools.partial(
+            link.subscription.subscribe_data_change,
+            queuesize=_QUEUED_CHANGES,
+            sampling_interval=ua.Double(self._interval * 1000),
+        )
+        outcomes: list[Any] = await batches.send(subscribe, [client.get_node(node_id) for node_id in fresh])
+        for names, outcome in zip(fresh.values(), outcomes, strict=True):
+            if isinstance(outcome, ua.StatusCode):
+                missing |= dict.fromkeys(names, outcome.name)
+        for name, why in missing.items():
+            if why != self._missing.get(name):
+                self._log().warning(
+                    "tag refused; check its node", tag=name, node=self._nodes[name], reason=why
+                )
+        self._missing = missing
+
+
+def _heed_cancellation() -> None:
+    """asyncua can swallow one that comes just as an answer does."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError

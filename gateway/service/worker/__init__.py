@@ -1,0 +1,1 @@
+"""The engine's heavy work, in child processes that can be killed."""

@@ -1,1 +1,0 @@
-"""The primary estimator in a child process that can be killed."""
