@@ -92,7 +92,7 @@ async def main(seconds):
     )
     figures = {
         "Samples late or from the fallback, %": (100 * (late + fallback) / samples, 0.1),
-        "Most resident memory of daemon and solver, MB": (resident, 350),
+        "Most resident memory of daemon and workers, MB": (resident, 350),
         "From launch to the first estimate, s": (start_up, 5),
     }
     print("\n| Measure | Result | Target |\n|---|---|---|")

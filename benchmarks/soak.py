@@ -1,6 +1,6 @@
 """The daemon through seeded faults, on the simulated feeder-blender line. Run it with `make soak`.
 
-The PLC, the daemon and its solver are processes of their own. This one is the plant, the DCS and the faults.
+The PLC, the daemon and its workers are processes of their own. This one is the plant, the DCS and the faults.
 """
 
 import argparse
@@ -109,11 +109,11 @@ class Soak:
                 return recent[0].arrived - began
         return math.inf
 
-    async def solver_frozen(self):
-        psutil.Process(self.daemon.pid).children()[0].suspend()
+    async def worker_frozen(self):
+        psutil.Process(self.daemon.pid).children()[self.random.randrange(2)].suspend()
 
-    async def solver_killed(self):
-        psutil.Process(self.daemon.pid).children()[0].kill()
+    async def worker_killed(self):
+        psutil.Process(self.daemon.pid).children()[self.random.randrange(2)].kill()
 
     async def plc_frozen(self):
         psutil.Process(self.plc.pid).suspend()
@@ -160,8 +160,8 @@ class Soak:
 
     async def inflict(self, cycles, faults):
         kinds = [
-            self.solver_frozen,
-            self.solver_killed,
+            self.worker_frozen,
+            self.worker_killed,
             self.plc_frozen,
             self.plc_restarted,
             self.plc_renumbered,

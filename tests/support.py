@@ -17,6 +17,7 @@ from gateway.engine.quantities import Publication, column_cells, column_names, t
 from gateway.engine.soft_sensor import SoftSensor
 from gateway.engine.workers import Delivery
 from gateway.errors import BadInput
+from gateway.service.store.fields import FieldList
 from gateway.tools.cli.app import app
 from gateway.tools.simulator.plant import Plant
 from gateway.tools.simulator.scenario import Scenario
@@ -94,6 +95,16 @@ def columns_of(site, result):
     published = Publication(site, RESULT)
     cells = column_cells(published.fields, published.values(result))
     return dict(zip(column_names(published.fields), cells, strict=True))
+
+
+def survives_the_store(site, result):
+    published = Publication(site, RESULT)
+    values, written = published.values(result), FieldList(published.fields)
+    read = FieldList.from_text(written.text)
+    found = read.unpack(written.pack(values))
+    return all(
+        view(read.fields, found) == view(written.fields, values) for view in (tag_values, column_cells)
+    )
 
 
 def tags_of(site, result):

@@ -5,8 +5,8 @@ from that hypothesis's estimate whenever the lead changes or they have strayed f
 
 A late reading joins its own sample, which is taken again at once. That makes the next sample *stale*, and so
 on up to the present. One *pass* at a time works through the stale samples, from the oldest, and carries all
-the readings that have joined them. It may take a fixed number of samples a period on average, so the cost
-does not depend on how late the readings are. Samples that the bank has missed are stale too.
+the readings that have joined them. A long pass takes a fixed number of samples a period on average, so the
+cost does not grow with the lateness. Samples that the bank has missed are stale too.
 """
 
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ from estimators.diagnosis.review import Finding, LateValue, Prior, Step, Stretch
 from estimators.interface import Array, Estimate, Sample, Saved
 from gateway.engine.tasks import Request
 
+RETAKEN_AT_ONCE = 16  # so short a pass is never put off, since an analyser's usual delay is within it
 RETAKEN_PER_PERIOD = 6
 MOST_RETAKEN = 32  # in one period, from what quieter ones have left unused
 
@@ -154,8 +155,8 @@ class History:
         self._planned_pass = None
         if (oldest := min(self._stale, default=newest)) < newest:
             began, position = self._pass or (oldest, oldest)
-            if newest - oldest <= budget:
-                began, position = min(began, oldest), oldest
+            if newest - oldest <= max(budget, min(RETAKEN_AT_ONCE, allowance)):
+                began, position, budget = min(began, oldest), oldest, newest - oldest
             else:
                 chosen = self._with_late_readings((budget + 1) // 2)
             while position < newest and (position in chosen or len(chosen) < budget):
@@ -181,7 +182,7 @@ class History:
             self._stale.discard(number)
             fits += [(readout, sample, late.sensor) for late in self._waiting.pop(number, ()) if readout]
             if following := self._entries.get(number + 1):
-                self._credit -= 1
+                self._credit = max(self._credit - 1, 0)
                 following.prior = Prior(
                     after or following.prior.estimate, verdict.belief if verdict else None
                 )

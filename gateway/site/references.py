@@ -130,7 +130,7 @@ def against_model(document: dict[str, Any], model: Model) -> Iterator[Problem]:
 
 
 def _spans(document: dict[str, Any]) -> Iterator[Problem]:
-    """Each period of these costs a step of the estimator, on every sample."""
+    """Each period of these is a sample to keep, or a step to predict."""
     spans = {
         "late_within": document.get("late_within"),
         "divert.lookahead": table(document, "divert").get("lookahead"),

@@ -228,7 +228,7 @@ class SiteTable(Table):
     """Time between samples."""
     deadline: Annotated[float, Field(gt=0, examples=["400ms"]), BeforeValidator(seconds)]
     """Time from a sample to its result, at most the period. A quarter of it, up to 100 ms, is kept back
-    from the solver for publishing."""
+    from the workers for publishing."""
     bad_after: PositiveDuration | None = None
     """How long a value may be predicted or held before it turns Bad. Default: 30 s, or 5 periods if
     longer."""

@@ -53,10 +53,10 @@ def patient_client(endpoint):
 
 
 class Command:
-    def __init__(self, log, arguments, **options):
+    def __init__(self, log, arguments, program=SOFTSENSOR, **options):
         self.log = log
         with log.open("w") as file:
-            self.process = subprocess.Popen([*SOFTSENSOR, *map(str, arguments)], stderr=file, **options)
+            self.process = subprocess.Popen([*program, *map(str, arguments)], stderr=file, **options)
 
     def events(self, name=""):
         """Every line must be JSON, so this also catches a traceback."""

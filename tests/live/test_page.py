@@ -125,12 +125,12 @@ async def test_an_operator_sees_a_fault_a_fallback_a_lost_plc_and_a_dead_daemon(
     browser.find_element("css selector", "[data-seconds=Infinity]").click()
     assert browser.execute_script(INK, "T1", BLUE) > 20
 
-    red = browser.execute_script(INK, "T1", RED)
+    red = browser.execute_script(INK, "T1", RED)  # an earlier test's marks, which shrink as the axis grows
     await plant.plc.set("T1", 60.0)
     await shows("#sensors", "gross error")
     await shows("#events", "gross error of T1")
     await shows("[data-output=T1] figcaption", "uncertain")
-    assert browser.execute_script(INK, "T1", RED) > red
+    await until(lambda: browser.execute_script(INK, "T1", RED) > red)
     plant.daemon.worker("solver").suspend()
     await shows("#estimator", "EKF (fallback)")
 

@@ -11,7 +11,7 @@ from estimators.interface import Failure
 from estimators.models.system import Sensor, System
 from gateway.engine.tasks import Request, answer
 from gateway.service.store import states
-from gateway.site.estimator_kinds import ESTIMATORS, changed, estimator_table
+from gateway.site.estimator_kinds import ESTIMATORS, estimator_table
 from gateway.site.estimator_kinds.common import Plant
 from tests.numerics import plants
 from tests.numerics.plants import deviations, estimates, means, run_of, samples_of, state, typed
@@ -74,7 +74,7 @@ def make(setting, request):
 
     def made(system, noise=None):
         needed = 60 if table.backend == "swarm" else 200 if noise else max(5 * len(system.states), 10)
-        return changed(table, particles=needed).recipe(Plant(system, noise, compiler))()
+        return table.model_copy(update={"particles": needed}).recipe(Plant(system, noise, compiler))()
 
     return made
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimators.losses import LOSS_NAMES, Loss
-from gateway.site.schema import LossName
+from gateway.site.estimator_kinds.common import LossTable
 
 # Liu et al., equations 3 to 6, each divided by its curvature at zero; Huber's and Hampel's usual forms.
 PUBLISHED = {
@@ -55,4 +55,4 @@ def test_only_redescending_losses_ignore_a_huge_error(name):
 
 
 def test_the_site_file_offers_every_loss():
-    assert set(get_args(LossName)) == set(LOSS_NAMES)
+    assert set(get_args(LossTable.model_fields["loss"].annotation)) == set(LOSS_NAMES)

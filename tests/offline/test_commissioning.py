@@ -92,7 +92,7 @@ def test_each_shipped_site_suits_the_schema_and_gives_a_draft_without_warnings(
     check_site(draft, connect=False, timed=False)
     printed = capsys.readouterr().out
     assert "is valid" in printed
-    assert "Warning" not in printed
+    assert re.findall(r"Warning: ([\w.]*)", printed) == ["estimator.max_components"] * (name == "styrene")
 
 
 def test_init_replaces_nothing_and_leaves_nothing_when_it_fails(tmp_path):

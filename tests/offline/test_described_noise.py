@@ -21,6 +21,7 @@ from tests.support import (
     flags,
     replayed,
     simulated,
+    survives_the_store,
     tags_of,
     taken_by,
 )
@@ -133,6 +134,7 @@ def test_a_restored_engine_goes_on_to_the_last_bit(tank, kind):
     engine.restore(saved["cycle"], primary_in_step=True)
     primary.restore(saved["primary"])
     assert taken_by(engine, taken[18:], late={9}) == expected
+    assert all(survives_the_store(site, result) for result in expected)
     if kind == "rmhe":
         core = expected[8].weights["level"][0]
         assert core < 0.9

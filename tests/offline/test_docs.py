@@ -8,7 +8,7 @@ from gateway.tools.commissioning.reference import generated_files
 from gateway.tools.simulator.scenario import Scenario
 from tests.support import ROOT, errors, replayed, simulated
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 AROUND_THE_TANK = """
 format = 1
 name = "Tank"

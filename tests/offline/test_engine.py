@@ -265,3 +265,36 @@ def test_skipped_periods_are_counted_and_bridged(line, periods):
     assert (results[-1].heartbeat, results[-1].overruns) == (60 + periods, periods)
     assert not flags(results).any()
     assert statuses(results)[-1] is Status.GOOD
+
+
+def test_the_bank_still_protects_while_the_primary_overruns():
+    site = load_site(FEEDER_BLENDER, ["fallback.loss=least_squares"])
+    rows = simulated(site, 180, [nir_drift(100, 0.02)], wander=WANDER)
+    results = drive(site, rows, overruns=range(90, 180))
+    assert np.abs(errors(results, rows, "C_B1_out")[100:]).max() < 0.001
+    assert set(statuses(results[90:], "F_B1_out")) == {Status.GOOD}
+
+
+def test_the_last_verdict_of_a_silent_bank_stands_and_quality_soon_says_so():
+    site = load_site(FEEDER_BLENDER, ["estimator.loss=least_squares", NO_LONE_FLAGS])
+    rows = simulated(site, 170, [nir_drift(100, 0.02)], wander=WANDER)
+    results = taken_by(SoftSensor(site), [s for _, s in snapshots(site, rows)], silent=range(125, 145))
+    assert np.abs(errors(results, rows, "C_B1_out")[100:]).max() < 0.001
+    assert (
+        statuses(results, "F_B1_out")[124:147]
+        == [Status.GOOD] * 4 + [Status.UNBACKED] * 17 + [Status.GOOD] * 2
+    )
+    assert "no verdict" in results[130].outputs["F_B1_out"].reason
+    assert [result.divert for result in results[124:130]] == [False] * 4 + [True] * 2
+
+
+@pytest.mark.parametrize("silence", [2, 25, 150])
+def test_an_upset_while_the_bank_is_silent_is_never_good_for_long_and_is_named_afterwards(line, silence):
+    upset = {"kind": "upset", "parameter": "feed_factor_F1", "at": 101, "factor": 0.75}
+    rows = simulated(line, 170 + silence, [upset], wander=WANDER)
+    taken = [snapshot for _, snapshot in snapshots(line, rows)]
+    results = taken_by(SoftSensor(line), taken, silent=range(100, 100 + silence))
+    wrong = np.abs(errors(results, rows, "C_B1_out")) > 0.005
+    assert (wrong & (np.array(statuses(results)) == Status.GOOD)).sum() == 0
+    assert results[-1].upsets == {"feed_factor_F1": True, "feed_factor_F2": False}
+    assert (statuses(results)[-1], wrong[-1], results[-1].divert) == (Status.GOOD, False, True)

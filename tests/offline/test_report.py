@@ -14,7 +14,7 @@ from gateway.tools.cli.app import app
 from gateway.tools.report.digest import Digest
 from gateway.tools.report.page import findings
 from gateway.tools.report.statistics import MOST_BUCKETS, Durations, Residuals, Trends
-from tests.support import HEATER_BOARD, column, read_csv, simulated
+from tests.support import HEATER_BOARD, column, columns_of, read_csv, simulated
 
 FILTER = ["--set", "estimator.kind=ekf"]
 
@@ -79,7 +79,7 @@ def test_residuals_are_in_the_models_unit_for_an_unpublished_variable():
     rows = [Row(row.time, row.values | {"T1": 10 * row.values["T1"]}) for row in rows]
     digest = Digest("ekf", site, [])
     results = list(digest.follow(SoftSensor(digest.site).replay(rows), rows))
-    assert list(results[0][1].outputs) == ["T2"]
+    assert ("T1" in columns_of(site, results[0][1]), "T2" in columns_of(site, results[0][1])) == (False, True)
     assert digest.residuals["T1"].count > 95
     assert findings(digest.residuals["T1"]) == []
 

@@ -7,17 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gateway.engine.published import RESULT
 from gateway.engine.quality import Status
-from gateway.engine.quantities import Publication, column_cells, tag_values
 from gateway.engine.readings import LabResult, Readings, snapshots
 from gateway.engine.soft_sensor import SoftSensor
 from gateway.engine.workers import Delivery
 from gateway.service.store import records, states
-from gateway.service.store.fields import FieldList
 from gateway.site.fingerprints import estimate_layout, numerics
 from gateway.site.site import load_site
-from tests.support import FEEDER_BLENDER, WANDER, simulated, taken_by
+from tests.support import FEEDER_BLENDER, WANDER, simulated, survives_the_store, taken_by
 
 LAB = "labs.assay={node='s=assay', corrects='C_B1_out', sigma=0.0005, limit=0.01}"
 NIR = "C_B1_out"
@@ -55,12 +52,7 @@ def test_a_restored_engine_goes_on_to_the_last_bit_from_stored_samples(line):
         records.unpack_given(records.pack_given(records.Given(s, Delivery()))).snapshot for s in taken[58:]
     ]
     assert taken_by(engine, stored, late={5, 6}, silent={9, 10}) == expected
-    published = Publication(line, RESULT)
-    written, read = FieldList(published.fields), FieldList.from_text(FieldList(published.fields).text)
-    for values in map(published.values, expected):
-        found = read.unpack(written.pack(values))
-        assert tag_values(read.fields, found) == tag_values(written.fields, values)
-        assert column_cells(read.fields, found) == column_cells(written.fields, values)
+    assert all(survives_the_store(line, result) for result in expected)
 
 
 @pytest.mark.parametrize("gap", [3, 100])

@@ -22,10 +22,10 @@ from tests.support import HEATER_BOARD, in_process, simulated
 
 
 class Run:
-    def __init__(self, folder, *sets):
+    def __init__(self, folder, *sets, site=None):
         self.folder, self.file = folder, folder / "store.sqlite"
         self.sets = [f"store.path={folder}", "estimator.kind=ekf", *sets]
-        self.site = load_site(HEATER_BOARD, self.sets)
+        self.site = load_site(site) if site else load_site(HEATER_BOARD, self.sets)
         with capture_logs() as self.logged:
             self.persistence, self.active = Persistence(self.site, 1.0), ActiveConfiguration(self.site, 1.0)
             self.resumed = self.persistence.resume(self.active)

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 from gateway.engine.channels import SensorChannel
+from gateway.engine.history import MOST_RETAKEN, RETAKEN_PER_PERIOD
 from gateway.engine.quality import Status
 from gateway.engine.readings import Row, snapshots
 from gateway.engine.soft_sensor import SoftSensor
+from gateway.engine.workers import Delivery, InProcess
 from gateway.site.schema import SensorTable
 from gateway.site.site import load_site
 from tests.support import (
@@ -181,3 +183,56 @@ def test_a_stiff_models_readings_are_not_thrown_off_by_their_age():
     results = list(map(SoftSensor(site).take, aged))
     assert not flags(results).any()
     assert results[-1].outputs["Cm"].status.quality == "good"
+
+
+class Counting(InProcess):
+    """How many samples the diagnosis worker is given in each period."""
+
+    def __init__(self, site, allowance=MOST_RETAKEN):
+        super().__init__(site, Delivery(allowance=allowance))
+        self.steps = []
+
+    async def review(self, stretches):
+        self.steps.append(sum(len(stretch.steps) for stretch in stretches))
+        return await super().review(stretches)
+
+
+@pytest.mark.parametrize(("delay", "interval"), [(40, 1), (280, 1), (100, 7)])
+def test_the_cost_of_a_period_does_not_grow_with_the_delay_and_a_drift_is_still_caught(delay, interval):
+    keys = [f"sensors.{NIR}.delay={delay}", f"sensors.{NIR}.interval={interval}", NO_LONE_FLAGS]
+    site = load_site(FEEDER_BLENDER, keys)
+    drift = {"kind": "drift", "sensor": NIR, "at": delay + 100, "size": 0.02, "ramp": 10}
+    rows, workers = simulated(site, delay + 190, [drift], wander=WANDER), Counting(site)
+    results = [result for _, result in SoftSensor(site, workers).replay(rows)]
+    assert max(workers.steps) <= 1 + MOST_RETAKEN
+    assert np.mean(workers.steps) <= 1.5 + RETAKEN_PER_PERIOD
+    assert {result.outputs[NIR].status for result in results[delay + 20 : delay + 100]} == {Status.GOOD}
+    assert flags(results, NIR)[delay + 120 :].all()
+    assert not flags(results)[: delay + 100].any()
+    assert np.abs(errors(results, rows, NIR)[delay:]).max() < 0.0015
+
+
+def two_analysers(*more):
+    """Of two heaters whose start is unknown, each seen only late."""
+    keys = ["sensors.T1.delay=450", "sensors.T2={node='s=T2', sigma=0.2, delay=150}", "faults.enabled=false"]
+    return load_site(HEATER_BOARD, [*keys, *more])
+
+
+@pytest.mark.parametrize("kind", ["mhe", "ekf"])
+def test_readings_with_different_long_delays_all_reach_the_present(kind):
+    site = two_analysers(f"estimator.kind={kind}")
+    rows = simulated(site, 420)
+    withheld = [Row(row.time, row.values | ({"T1": math.nan} if row.time else {})) for row in rows]
+    engines = [SoftSensor(site), SoftSensor(site)]
+    for engine, given in zip(engines, (rows, withheld), strict=True):
+        *_, (_, result) = engine.replay(given)
+        assert result.outputs["T2"].status is Status.GOOD
+    both, one = (np.linalg.det(engine.estimate.covariance) for engine in engines)
+    assert both < 0.999 * one
+
+
+@pytest.mark.parametrize("allowance", [0, 1])
+def test_late_readings_that_there_is_no_time_for_back_nothing(allowance):
+    site = load_site(HEATER_BOARD, ["sensors.T1.delay=30"])
+    *_, (_, result) = SoftSensor(site, Counting(site, allowance)).replay(simulated(site, 120))
+    assert result.outputs["T1"].status is Status.UNBACKED

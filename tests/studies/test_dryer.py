@@ -8,14 +8,12 @@ from scipy.integrate import solve_bvp
 from estimators.models.dryer import bilinear
 from estimators.models.dryer.maps import fit
 from gateway.errors import BadInput
-from gateway.service.store import records
 from gateway.site.plants import dryer_maps
 from gateway.site.site import load_site, shipped_sites
-from gateway.tools.commissioning import description
 from gateway.tools.studies import dryer
 from gateway.tools.studies.dryer_trials import dryer_site, from_a_random_start, full_order_run
 from gateway.tools.studies.runs import shipped_site
-from tests.support import columns_of, errors, replayed, simulated
+from tests.support import columns_of, errors, replayed, simulated, survives_the_store
 
 COARSE = ("model.cells=100",)
 TABLE = shipped_sites()["dryer"].with_name("dryer_maps.csv")
@@ -82,7 +80,7 @@ def test_the_profile_is_published_stored_and_never_negative():
     )
     assert [columns_of(site, results[k])["c.quality"] for k in (0, 4)] == ["uncertain", "good"]
     assert float(columns_of(site, results[4])["c.11"]) == pytest.approx(profile.values[-1])
-    assert records.unpack_result(records.pack_result(results[4]), records.describe(site).layout) == results[4]
+    assert survives_the_store(site, results[4])
 
 
 def test_a_drying_rate_that_is_off_is_estimated():
@@ -109,11 +107,14 @@ def test_a_map_smooths_its_table():
 
 
 def test_check_names_a_row_with_a_slipped_decimal_point(tmp_path):
-    assert description.maps(shipped_site("dryer", *COARSE)).warnings == []
+    def warnings(site):
+        return site.config.model.findings(site.path.parent).warnings
+
+    assert warnings(shipped_site("dryer", *COARSE)) == []
     lines = TABLE.read_text().splitlines()
     *settings, discharge = lines[-3].split(",")
     lines[-3] = ",".join([*settings, str(10 * float(discharge))])
-    (warning,) = description.maps(with_table(tmp_path, "\n".join(lines))).warnings
+    (warning,) = warnings(with_table(tmp_path, "\n".join(lines)))
     assert "discharge follows no smooth surface, least of all in data row 23;" in warning
 
 

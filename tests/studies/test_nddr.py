@@ -9,13 +9,22 @@ from estimators.mhe.estimator import MovingHorizonEstimator
 from estimators.mhe.swarm.backend import SwarmSettings
 from gateway.engine.soft_sensor import SoftSensor
 from gateway.errors import BadInput
-from gateway.service.store import records, states
+from gateway.service.store import states
 from gateway.site.site import load_site
 from gateway.tools.studies import nddr
 from gateway.tools.studies.runs import shipped_site
 from tests.numerics import plants
 from tests.numerics.plants import deviations, estimates, means, run_of
-from tests.support import FEEDER_BLENDER, HEATER_BOARD, columns_of, errors, flags, replayed, simulated
+from tests.support import (
+    FEEDER_BLENDER,
+    HEATER_BOARD,
+    columns_of,
+    errors,
+    flags,
+    replayed,
+    simulated,
+    survives_the_store,
+)
 
 
 def test_the_reactor_rests_where_the_paper_says():
@@ -124,9 +133,7 @@ def test_lagged_outputs_wait_then_are_stored_and_saved():
     site = shipped_site("nddr")
     results = replayed(site, simulated(site, 6))
     assert [columns_of(site, r)["T.lagged.quality"] for r in results] == ["bad"] * 2 + ["good"] * 4
-    assert (
-        records.unpack_result(records.pack_result(results[-1]), records.describe(site).layout) == results[-1]
-    )
+    assert survives_the_store(site, results[-1])
     SoftSensor(site).restore(states.decode(states.encode(SoftSensor(site).save(past=True))))
 
 

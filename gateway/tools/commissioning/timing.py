@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -66,6 +67,7 @@ async def _timed(site: Site) -> tuple[dict[str, Times], bool]:
     try:
         if not await workers.starts_within(_START_SECONDS):
             raise BadInput("a worker process does not start")
+        gc.freeze()  # as the daemon does
         for name, count, change in _regimes(site, engine):
             times = found.setdefault(name, Times())
             give_up = clock() + (_FILLING_SECONDS if name == _QUIET else _SECONDS)
@@ -79,6 +81,7 @@ async def _timed(site: Site) -> tuple[dict[str, Times], bool]:
                 if clock() > give_up and step >= _FEWEST:
                     break
     finally:
+        gc.unfreeze()
         supervising.cancel()
         with contextlib.suppress(asyncio.CancelledError):
             await supervising
