@@ -77,7 +77,7 @@ async def test_faults_are_events_and_show_in_the_health_and_the_service_level(pl
     await plant.plc.set("T1", usual)
     await until(lambda: dcs.heard("GrossError")[-2:] == [("T1", True), ("T1", False)])
 
-    (solver,) = plant.daemon.children()
+    solver = plant.daemon.worker("solver")
     solver.kill()
     await dcs.becomes("Status.Health", 4)
     await until(lambda: dcs.heard("Overrun")[-2:] == [("solver", True), ("solver", False)])
