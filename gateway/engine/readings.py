@@ -17,7 +17,7 @@ LONGEST_GAP = 100_000  # periods between rows; a longer one is far more likely a
 
 _STILL_CURRENT = 1.5  # periods; a notification that just missed its tick serves the next
 _FEWEST_TO_DOUBT_ZEROS = 3
-_JITTER = 0.02  # of a period; a row that is stamped this little late still belongs to its tick
+JITTER = 0.02  # of a period; a row that is stamped this little late still belongs to its tick
 
 
 @dataclass(frozen=True, slots=True)
@@ -181,11 +181,11 @@ def snapshots(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Snapshot
     readings, period = Readings(site, subscribed=False), site.config.period
     names, tick, latest = set(site.tags), 0, None
     for row in rows:
-        while row.time > (tick + _JITTER) * period:
+        while row.time > (tick + JITTER) * period:
             yield tick * period, readings.snapshot(tick * period)
             tick += 1
         latest = row.time
         for name in names & row.values.keys():  # a simulated row also holds the truth
             readings.update(name, row.values[name], min(row.times.get(name, row.time), tick * period))
-    if latest is not None and latest >= (tick - _JITTER) * period:
+    if latest is not None and latest >= (tick - JITTER) * period:
         yield tick * period, readings.snapshot(tick * period)

@@ -10,7 +10,7 @@ from gateway.site.documents import Table
 from gateway.site.values import Name
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
-TimeUnit = Literal["s", "ms", "min", "h", "d", "unix", "excel"]
+TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d", "unix", "excel"]
 
 
 def _digits_as_text(value: Any) -> Any:
@@ -48,6 +48,8 @@ class DataTable(Table):
     A variable of the model that is no tag becomes a reference for `calibrate` and `--report`."""
     time_column: _Label | None = None
     """The heading or number of the column of times. Default: found by its heading or its dates."""
+    rows_are_periods: bool = False
+    """For a file without times: each row is one `period` after the row before."""
     tag_column: _Label | None = None
     """In a long file, the column that names the tag. Default: one headed like `Tag` or `VarName`."""
     value_column: _Label | None = None
@@ -67,5 +69,7 @@ class DataTable(Table):
     """Such as `cp1251`. Default: found from the file."""
     sheet: _Label | None = None
     """The name of the workbook's sheet to read. Default: every sheet that holds a variable."""
+    table: Annotated[int, Field(ge=1)] | None = None
+    """In a file of several tables, the number of the one to read. Default: each that holds a variable."""
     where: Annotated[dict[str, _Label], Field(max_length=20)] = {}
     """Read only the rows that hold these values in these columns, such as `{ batch = "B17" }`."""

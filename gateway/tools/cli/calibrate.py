@@ -15,7 +15,8 @@ from gateway.tools.calibration.search import calibrate, chosen_names
 from gateway.tools.calibration.site_file import rewritten, with_constants, with_sigmas
 from gateway.tools.calibration.trial import TRIAL_ROWS, trial
 from gateway.tools.cli.progress import progress_bars, reading
-from gateway.tools.historian.recording import declared_references, open_runs
+from gateway.tools.historian.recording import open_runs
+from gateway.tools.historian.wanted import declared_references
 from gateway.tools.historian.writing import text_writer
 
 
@@ -75,7 +76,7 @@ def _read(
     with open_runs(data, site, [output.name for output in site.outputs]) as runs:
         selection = stretches.select(site, (run.rows() for run in runs), references)
         opening = list(itertools.islice(runs[0].rows(), TRIAL_ROWS))
-        remarks = [remark for run in runs for remark in run.remarks()]
+        remarks = [remark for run in runs for remark in (*run.origins(), *run.remarks())]
         unused = set().union(*(run.variables for run in runs)) - {*site.tags, *references}
     if not selection.stretches:
         raise BadInput(

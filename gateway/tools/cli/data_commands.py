@@ -6,15 +6,29 @@ from typing import Annotated
 import typer
 
 from gateway.errors import BadInput
-from gateway.tools.cli.data_flags import with_data_flags
+from gateway.tools.cli.data_flags import data_options, with_data_flags
 from gateway.tools.cli.options import TERMINATED, Overrides, SitePath, Speed
 from gateway.tools.cli.signals import exit_on_sigterm
 
 app = typer.Typer()
 
 DataPaths = Annotated[
-    list[Path], typer.Argument(metavar="DATA...", help="CSV or .xlsx files with the inputs and sensors.")
+    list[Path],
+    typer.Argument(metavar="DATA...", help="CSV, .xlsx or Parquet files with the inputs and sensors."),
 ]
+
+
+@app.command()
+@with_data_flags
+def inspect(data: DataPaths, layout: list[str], overrides: Overrides = None) -> None:
+    """Show how data files are understood: their layout, their times, and what each column holds."""
+    exit_on_sigterm(TERMINATED)
+    from gateway.tools.cli.inspection import show_files
+
+    changes = [*(overrides or []), *layout]
+    if stray := [change for change in changes if not change.strip().startswith("data")]:
+        raise BadInput(f"--set {stray[0]}: no site is read here, so only the keys of [data] can be set")
+    show_files(data, data_options(changes))
 
 
 @app.command()
@@ -33,7 +47,8 @@ def simulate(
         list[Path] | None, typer.Option(metavar="DATA", help="Serve recorded files instead.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="Write the scenario to this CSV instead of serving it.")
+        Path | None,
+        typer.Option(help="Write the scenario to this CSV or .parquet file instead of serving it."),
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="Replace the scenario's seed.")] = None,
     speed: Speed = 1.0,
@@ -68,7 +83,8 @@ def replay(
     data: DataPaths,
     layout: list[str],
     out: Annotated[
-        Path | None, typer.Option(metavar="RESULT.csv", help="Where to write a row per period.")
+        Path | None,
+        typer.Option(metavar="RESULT.csv", help="Where to write a row per period, as CSV or .parquet."),
     ] = None,
     report: Annotated[
         Path | None, typer.Option(metavar="REPORT.html", help="Where to write a page of charts and checks.")

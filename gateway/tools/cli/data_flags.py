@@ -3,26 +3,33 @@
 import functools
 import inspect
 import json
+import os
 from collections.abc import Callable
-from typing import Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gateway.errors import BadInput
 
+if TYPE_CHECKING:
+    from gateway.site.data_schema import DataTable
+
 _PANEL = "Layout of the data, where it cannot be told from the files"
 _FLAGS = {
     "column": ("VARIABLE=COLUMN", "A variable's heading, column number, tag or file. Repeatable."),
     "time_column": ("COLUMN", "The heading or number of the column of times."),
+    "rows_are_periods": ("", "The file has no times, and each row is one period."),
     "tag_column": ("COLUMN", "In a long file, the column of tag names."),
     "value_column": ("COLUMN", "In a long file, the column of values."),
     "date_order": ("dmy|mdy|ymd", "The order of day, month and year."),
     "timezone": ("ZONE", "That of times without one, such as Europe/Berlin."),
-    "time_unit": ("UNIT", "What a plain number counts: s, ms, min, h, d, unix or excel."),
+    "time_unit": ("UNIT", "What a plain number counts: s, ms, us, ns, min, h, d, unix or excel."),
     "decimal": ("point|comma", "The decimal mark."),
     "good_quality": ("TEXT", "A quality that marks a usable value. Repeatable."),
     "encoding": ("NAME", "Such as cp1251."),
     "sheet": ("NAME", "The workbook's sheet to read."),
+    "table": ("NUMBER", "In a file of several tables, the one to read."),
     "where": ("COLUMN=VALUE", "Read only the rows that hold this. Repeatable."),
 }
 _REPEATABLE = ("column", "good_quality", "where")
@@ -40,9 +47,12 @@ def with_data_flags(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [parameter for parameter in signature.parameters.values() if parameter.name != "layout"]
     for name, (metavar, text) in _FLAGS.items():
         option = typer.Option(
-            f"--{name.replace('_', '-')}", metavar=metavar, help=text, rich_help_panel=_PANEL
+            f"--{name.replace('_', '-')}", metavar=metavar or None, help=text, rich_help_panel=_PANEL
         )
-        kind = Annotated[list[str] | None, option] if name in _REPEATABLE else Annotated[str | None, option]
+        kind: object = (
+            Annotated[list[str] | None, option] if name in _REPEATABLE else Annotated[str | None, option]
+        )
+        kind = kind if metavar else Annotated[bool | None, option]
         parameters.append(
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
         )
@@ -51,13 +61,25 @@ def with_data_flags(command: Callable[..., None]) -> Callable[..., None]:
     return flagged
 
 
+def data_options(changes: list[str]) -> "DataTable":
+    """What the flags and any `--set data.KEY` say, where there is no site."""
+    from gateway.site.data_schema import DataTable
+    from gateway.site.documents import read_document, report, validate
+
+    given = read_document(Path(os.devnull), changes).get("data", {})
+    options, problems = validate(DataTable, given)
+    if options is None or problems:
+        raise report(Path("The flags"), [(f"data.{key}".rstrip("."), text) for key, text in problems])
+    return options
+
+
 def _overrides(flag: str, value: Any) -> list[str]:
     if flag == "column":
         return [f"data.columns.{name}={_toml(label)}" for name, label in _pairs(flag, value).items()]
     if flag == "where":
         entries = (f"{_toml(label)} = {_toml(text)}" for label, text in _pairs(flag, value).items())
         return [f"data.where={{{', '.join(entries)}}}"]
-    return [f"data.{flag}={_toml(value)}"]
+    return [f"data.{flag}={value if flag == 'table' else _toml(value)}"]
 
 
 def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
@@ -70,5 +92,5 @@ def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
     return pairs
 
 
-def _toml(value: str | list[str]) -> str:
+def _toml(value: str | bool | list[str]) -> str:
     return json.dumps(value, ensure_ascii=False)

@@ -10,6 +10,7 @@ from rich.progress import Progress
 
 from gateway.engine.published import RESULT
 from gateway.engine.quantities import Publication, column_cells, column_names
+from gateway.engine.readings import JITTER
 from gateway.engine.result import Result
 from gateway.engine.soft_sensor import SoftSensor
 from gateway.errors import BadInput
@@ -17,7 +18,7 @@ from gateway.site.site import Site, load_site
 from gateway.tools.cli.progress import progress_bars, reading
 from gateway.tools.cli.reproduce import reproduce
 from gateway.tools.historian.recording import Recording, open_recording
-from gateway.tools.historian.writing import csv_writer, text_writer
+from gateway.tools.historian.writing import table_writer, text_writer
 from gateway.tools.report.digest import Digest, reference_columns
 from gateway.tools.report.page import render
 
@@ -47,7 +48,8 @@ def replay_file(
     inputs, tally, published = [*data, site.path], _Tally(), Publication(site, RESULT)
     with ExitStack() as stack:
         progress = stack.enter_context(progress_bars())
-        write_row = stack.enter_context(csv_writer(out, inputs)) if out else None
+        texts = column_names(field for field in published.fields if field.kind == "text")
+        write_row = stack.enter_context(table_writer(out, inputs, texts)) if out else None
         write_page = stack.enter_context(text_writer(report, inputs, "--report")) if report else None
         with reading(progress):
             recording = stack.enter_context(
@@ -59,6 +61,7 @@ def replay_file(
         results = _digested(digests[0], recording) if digests else SoftSensor(site).replay(recording.rows())
         if write_row:
             write_row(["time", *column_names(published.fields)])
+        time = 0.0
         for time, result in _shown(results, progress, "Replaying", recording):
             tally.add(result)
             if write_row:
@@ -66,7 +69,8 @@ def replay_file(
                 write_row([recording.timeline.label(time), *cells])
         for digest in digests[1:]:
             deque(_shown(_digested(digest, recording), progress, f"Comparing {digest.label}", recording), 0)
-        remarks = [*recording.remarks(), *(f"Warning, {n}x: {text}" for text, n in tally.warnings.items())]
+        remarks = [*recording.origins(), *recording.remarks(), *_left_over(site, recording, time)]
+        remarks += [f"Warning, {n}x: {text}" for text, n in tally.warnings.items()]
         if write_page:
             others = [f"{d.label}, {n}x: {text}" for d in digests[1:] for text, n in d.warnings.items()]
             write_page(render(digests, recording.name, recording.timeline, remarks + others))
@@ -79,6 +83,16 @@ def replay_file(
         *([f"Samples with a process upset: {_listed(tally.upsets) or 'none'}."] if site.upsets else []),
     ]
     print("\n".join(summary), file=sys.stderr)
+
+
+def _left_over(site: Site, recording: Recording, last_sample: float) -> Iterator[str]:
+    """No sample is made for a time that the data do not reach."""
+    if recording.duration > last_sample + JITTER * site.config.period:
+        label = recording.timeline.label
+        yield (
+            f"{recording.name}: the last rows, after the sample at {label(last_sample)} and up to "
+            f"{label(recording.duration)}, fall short of another period, and were not used"
+        )
 
 
 def _digested(digest: Digest, recording: Recording) -> Results:

@@ -8,7 +8,7 @@ from gateway.site.site import Site
 from gateway.tools.cli.progress import progress_bars
 from gateway.tools.export.format import OlderRelease, companion_of
 from gateway.tools.export.reproducing import Reproduction, is_export
-from gateway.tools.historian.writing import csv_writer
+from gateway.tools.historian.writing import table_writer
 
 
 def reproduce(site: Site, data: Sequence[Path], out: Path) -> bool:
@@ -25,7 +25,7 @@ def reproduce(site: Site, data: Sequence[Path], out: Path) -> bool:
         return False
     with (
         progress_bars() as progress,
-        csv_writer(out, [data[0], companion_of(data[0]), site.path]) as write_row,
+        table_writer(out, [data[0], companion_of(data[0]), site.path]) as write_row,
     ):
         write_row(reproduction.header)
         for cells in progress.track(reproduction.rows(), reproduction.length, description="Replaying"):

@@ -12,7 +12,7 @@ from gateway.service.logs import logging_to_stderr
 from gateway.site.site import Site
 from gateway.tools.cli.signals import run_until_stopped
 from gateway.tools.historian.recording import open_recording
-from gateway.tools.historian.writing import csv_writer
+from gateway.tools.historian.writing import table_writer
 from gateway.tools.simulator.plant import Plant, truth_columns
 from gateway.tools.simulator.scenario import Late, Scenario
 from gateway.tools.simulator.server import PlantServer
@@ -28,7 +28,7 @@ def serve(site: Site, scenario: Scenario, speed: float) -> None:
 def play(site: Site, data: Sequence[Path], speed: float) -> None:
     server, tags = PlantServer(site), set(site.tags)
     with open_recording(data, site) as recording:
-        for remark in recording.remarks():
+        for remark in (*recording.origins(), *recording.remarks()):
             print(remark, file=sys.stderr)
         rows = (
             Row(row.time, {name: value for name, value in row.values.items() if name in tags}, row.times)
@@ -41,7 +41,7 @@ def play(site: Site, data: Sequence[Path], speed: float) -> None:
 def record(site: Site, scenario: Scenario, out: Path) -> None:
     columns = [*site.tags, *truth_columns(site)]
     stamped = [*dict.fromkeys(e.sensor for e in scenario.events if isinstance(e, Late)), *site.config.labs]
-    with csv_writer(out, [site.path]) as write_row:
+    with table_writer(out, [site.path]) as write_row:
         write_row(["time", *columns, *(name + TIME_SUFFIX for name in stamped)])
         for row in itertools.takewhile(
             lambda row: row.time < scenario.duration, Plant(site, scenario).rows()

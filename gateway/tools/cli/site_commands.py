@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from gateway.tools.cli.data_flags import data_options, with_data_flags
 from gateway.tools.cli.options import TERMINATED, Overrides, SitePath
 from gateway.tools.cli.signals import exit_on_sigterm
 
@@ -36,17 +37,31 @@ def browse(
 
 
 @app.command()
+@with_data_flags
 def init(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="The site file to create.")],
+    layout: list[str],
     template: Annotated[
-        str, typer.Option("--from", metavar="SITE", help="The shipped site to begin from.")
-    ] = "feeder_blender",
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="SITE",
+            help="The shipped site to begin from, or blank. Default: feeder_blender.",
+        ),
+    ] = None,
+    data: Annotated[
+        Path | None,
+        typer.Option("--data", metavar="DATA", help="Begin from this data file's columns and spacing."),
+    ] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Write a commented site file, beginning from a shipped one."""
+    """Write a commented site file, beginning from a shipped one, a blank or a data file."""
+    exit_on_sigterm(TERMINATED)
     from gateway.tools.commissioning.draft import write_draft
 
-    written = write_draft(path, template, overrides or [])
+    changes = [*(overrides or []), *layout]
+    recorded = (data, data_options(changes)) if data else None
+    written = write_draft(path, template or ("" if data else "feeder_blender"), changes, recorded)
     print(f"Wrote {', '.join(map(str, written))}. The site file's first lines say what to do next.")
 
 

@@ -1,7 +1,9 @@
-"""A first site file: a shipped one under a new name, with each key explained where it first appears."""
+"""A first site file: a template under a new name, with each key explained where it first appears."""
 
 import os
 import re
+import sys
+import tempfile
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,10 +13,13 @@ import tomlkit
 
 from estimators.models.expressions import suggestion
 from gateway.errors import BadInput, reason
+from gateway.site.data_schema import DataTable
 from gateway.site.documents import read_document, read_text
 from gateway.site.site import shipped_sites, site_from
 from gateway.tools.commissioning.json_schema import Schema, described_schema, plain, schema_text
 from gateway.tools.commissioning.reference import tables_in
+from gateway.tools.commissioning.templates import BLANK, from_data
+from gateway.tools.historian.recording import open_recording
 
 SCHEMA_FILE = "site.schema.json"
 
@@ -23,7 +28,7 @@ _HEADING = re.compile(r"\[([\w.]+)\]")
 _KEY = re.compile(r"(\w+) = ")
 _NEXT_STEPS = """\
 #:schema ./{schema}
-# Begun from the shipped site {template}. To make it yours:
+# Begun from {origin}. To make it yours:
 #   1. Give the PLC's endpoint and namespace, and each tag's node; `softsensor browse` lists them.
 #   2. Give each tag's `unit` if it is not the model's, and each sensor's `sigma`.
 #   3. Run `softsensor check --connect` on this file.
@@ -31,13 +36,31 @@ _NEXT_STEPS = """\
 _UNDER_SYSTEMD = "Under systemd, remove this line, as the service may write to its state directory only."
 
 
-def write_draft(path: Path, template: str, overrides: list[str]) -> list[Path]:
-    """Returns the files that it wrote. It replaces none."""
+def write_draft(
+    path: Path, template: str, overrides: list[str], data: tuple[Path, DataTable] | None = None
+) -> list[Path]:
+    """Returns the files that it wrote. It replaces none.
+
+    The site must be able to read the `data`. With no `template`, it is made from them.
+    """
     sites = shipped_sites()
-    if (shipped := sites.get(template.removesuffix(".toml"))) is None:
-        raise BadInput(f"--from {template}: is not a shipped site; {suggestion(template, sites)}")
+    shipped = sites.get(template.removesuffix(".toml"))
+    if not shipped and template != "blank" and (template or not data):
+        raise BadInput(f"--from {template}: is not a shipped site; {suggestion(template, [*sites, 'blank'])}")
     if os.path.lexists(path):
         raise BadInput(f"{path}: exists already; choose another name, or remove it first")
+    if shipped:
+        return _write(path, shipped, f"the shipped site {template}", overrides, data and data[0])
+    text, remarks = from_data(*data) if data and not template else (BLANK, [])
+    origin = f"the data in {data[0].name!r}" if data and not template else "a blank"
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "site.toml").write_text(text, "utf-8")
+        written = _write(path, Path(folder, "site.toml"), origin, overrides, data and data[0])
+    sys.stderr.writelines(f"{remark}\n" for remark in remarks)
+    return written
+
+
+def _write(path: Path, shipped: Path, origin: str, overrides: list[str], data: Path | None) -> list[Path]:
     stem = path.stem[:64]
     original = read_document(shipped)
     ours = [
@@ -54,7 +77,10 @@ def write_draft(path: Path, template: str, overrides: list[str]) -> list[Path]:
     ]
     for key in copied:
         wanted["model"][key] = str((shipped.parent / original["model"][key]).resolve())
-    site_from(path, wanted)
+    site = site_from(path, wanted)
+    if data:
+        with open_recording(data, site) as recording:
+            print(*recording.origins(), *recording.remarks(), sep="\n", file=sys.stderr)
     for key in copied:
         wanted["model"][key] = f"{stem}_{_COMPANIONS[key]}"
         files[path.with_name(wanted["model"][key])] = read_text(shipped.parent / original["model"][key])
@@ -64,7 +90,7 @@ def write_draft(path: Path, template: str, overrides: list[str]) -> list[Path]:
     document = tomlkit.parse(read_text(shipped))
     _update(document, original, wanted)
     body = "\n".join(_explained(tomlkit.dumps(document), wanted))
-    files = {path: _NEXT_STEPS.format(schema=SCHEMA_FILE, template=template) + f"\n{body}\n"} | files
+    files = {path: _NEXT_STEPS.format(schema=SCHEMA_FILE, origin=origin) + f"\n{body}\n"} | files
     _create(files)
     return list(files)
 

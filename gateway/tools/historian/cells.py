@@ -20,6 +20,7 @@ _MOST_WORDS_KEPT = 20
 _OTHER_MARK = {".": ",", ",": "."}
 _GOOD = re.compile(r"good|ok\b|valid\b|gut\b|bon|normal\b|true$|yes$|g$", re.I)
 _BAD = re.compile(r"bad|uncertain|invalid|questionable|doubtful|suspect|schlecht|mauvais|false$", re.I)
+_VERDICT = re.compile(r"good|bad|uncertain|questionable|suspect|gut$|schlecht$", re.I)
 _GOOD_CLASSIC = range(128, 256)  # OPC Classic's Good is 192 and up, and WinCC's also 128
 _LOWEST_UA_CODE = 0x10000
 _LOWEST_UA_DOUBT = 0x40000000
@@ -102,6 +103,15 @@ def is_number(cell: str) -> bool:
 def is_quality(cell: str) -> bool:
     """Whether it can hardly be anything else."""
     return cell == "192" or (cell.lower() not in _WORDS and bool(_GOOD.match(cell) or _BAD.match(cell)))
+
+
+def is_verdict(cell: str) -> bool:
+    """Whether it is a quality under any heading."""
+    return bool(_VERDICT.match(cell))
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or cell.lower() in _WORDS
 
 
 class Qualities:

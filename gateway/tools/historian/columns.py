@@ -1,102 +1,116 @@
-"""Works out a layout from a header and the first rows below it."""
+"""Works out a layout from a table's header and its first rows."""
 
-from collections.abc import Callable, Iterator
+import itertools
+import re
 
 from gateway.errors import BadInput
-from gateway.site.site import Site
 from gateway.tools.historian import dates, headings
-from gateway.tools.historian.cells import is_number, is_quality
+from gateway.tools.historian.cells import is_number, is_quality, is_value, is_verdict
+from gateway.tools.historian.header import Header
 from gateway.tools.historian.headings import Match, Names
-from gateway.tools.historian.layout import (
-    MOST_HEADER_ROWS,
-    Column,
-    Group,
-    Layout,
-    NothingWanted,
-    is_row,
-    is_time,
-)
-from gateway.tools.historian.sheets import Line, Sheet
+from gateway.tools.historian.layout import Column, Group, Layout, NothingWanted, NoTime
+from gateway.tools.historian.tables import Table
 from gateway.tools.historian.times import WINCC_DAYS
+from gateway.tools.historian.wanted import Wanted
 
-_SAMPLED_ROWS = 30
 _MOST_SHOWN = 300  # characters
+_VAGUE_TIMES = ("", "t", "ts", "sampletime")  # each may as well head a temperature or a setting
+_HINT_OF_QUALITY = re.compile(r"qual|stat|sts|(?:^|_)q$")
 
 
 class Columns:
-    """The header is row `index` of the head. Unless `headed`, that is only the last row before the data."""
+    """Only in its sheet's `main` table is a variable found by a number, or by anything but its name."""
 
-    def __init__(
-        self,
-        sheet: Sheet,
-        names: Names,
-        site: Site,
-        separator: str,
-        head: list[Line],
-        index: int,
-        *,
-        headed: bool = True,
-    ) -> None:
-        self._sheet, self._names, self._site, self._options = sheet, names, site, site.config.data
-        below = head[index + 1 :]
-        skipped = next((i for i, (_, cells) in enumerate(below[:MOST_HEADER_ROWS]) if is_row(cells)), 0)
-        self._sample = [cells for _, cells in below[skipped : skipped + _SAMPLED_ROWS]]
-        self._header = head[index][1] if headed else [""] * len(self._sample[0])
-        self._subheadings = [cells for _, cells in below[:skipped]]
-        self._line = head[max(index, 0)][0]
-        first_line = head[index + skipped][0] + 1 if index + skipped >= 0 else 0
-        above = [cells for _, cells in head[: index + 1 + skipped]]
-        self._layout = Layout(separator, first_line, self._header, above)
-        self._all = range(len(self._header))
-        self._matches = [names.matches(heading) for heading in self._header]
+    def __init__(self, table: Table, wanted: Wanted, *, main: bool) -> None:
+        sheet = table.sheet
+        self._file_labels = [*filter(None, (sheet.title, sheet.path.name, sheet.path.stem, str(sheet.path)))]
+        self.names = Names(wanted, self._file_labels)
+        self.header = header = Header(table, self.names)
+        self._table, self._wanted, self._options, self._main = table, wanted, wanted.options, main
+        self._headings, self._mostly, self._layout = header.headings, header.mostly, Layout(header)
+        self._all = range(header.width)
+        self._plain = [headings.plain(headings.bare(heading)) for heading in self._headings]
+        self._matches = [self.names.matches(heading) for heading in self._headings]
         self._roles = [self._role(i) for i in self._all]
         self._dated = [i for i in self._all if self._mostly(dates.is_date, i) and not self._numeric(i)]
+        self._clocks = [i for i in self._all if self._mostly(dates.is_time_of_day, i)]
+        self._taken: set[int] = set()
+        self._qualities = [i for i in self._all if self._is_quality_column(i)]
+        keys = [headings.plain(heading).replace("_", "") for heading in self._headings]
+        if "timestring" in keys and "timems" in keys:
+            self._layout.wincc_days = keys.index("timems")
 
     def layout(self) -> Layout:
-        layout, options = self._layout, self._options
-        layout.where = [(self._given(label, "--where"), text) for label, text in options.where.items()]
-        keys = [headings.plain(heading).replace("_", "") for heading in self._header]
-        if "timestring" in keys and "timems" in keys:
-            layout.wincc_days = keys.index("timems")
+        layout = self._layout
         values = self._values()
-        named = [i for i in self._all if self._roles[i] == "tag" or self._holds_tags(i)]
-        if options.tag_column and not values:
-            named = [self._given(options.tag_column, "--tag-column")]
-        if named and not values:
-            layout.tag = next((i for i in named if self._holds_tags(i)), named[0])
-            layout.unit = self._roles.index("unit") if "unit" in self._roles else None
-            values = {"": self._only_value(f"holds tags in column {layout.heading(layout.tag)}")}
+        self._taken = {*values.values()}
+        if not values and (tag := self._tag_column()) is not None:
+            layout.tag, layout.unit = tag, self._roles.index("unit") if "unit" in self._roles else None
+            values = {"": self._only_value(f"holds tags in column {layout.heading(tag)}")}
         values = values or self._single_tag()
+        layout.where = [(self._given(label, "--where"), text) for label, text in self._options.where.items()]
         headed = {"time", "date"} & {*self._roles}
         paired = not headed and all(self._column(name, "time") is not None for name in values)
         groups: dict[tuple[int, ...], list[Column]] = {}
         for name, column in values.items():
             time, stamp = self._times(name, column, paired=paired)
-            column += column == time[0]  # the name stands above the times, and the values follow
+            column += time[:1] == (column,) and column in self._dated  # the name is above the times
             quality = self._quality(name, column)
             validity = quality is not None and "validity" in (self._roles[quality], *self._parts(quality))
-            labels = [row[column] for row in self._subheadings if column < len(row)]
-            units = (
-                headings.stated_unit(self._header[column]),
-                *(headings.stated_unit(u) or u for u in labels),
-            )
-            found = Column(name, column, quality, validity, stamp, tuple(filter(None, units)))
-            groups.setdefault(time, []).append(found)
-        layout.groups = [Group(time, self._unit(time[0]), columns) for time, columns in groups.items()]
+            groups.setdefault(time, []).append(Column(name, column, quality, validity, stamp))
+        for time, columns in groups.items():
+            layout.groups.append(Group(time, self._unit(time), self._milliseconds(time), columns))
+            layout.zone = next(filter(None, (headings.zone(self._headings[i]) for i in time)), layout.zone)
         return layout
 
+    def value_columns(self) -> list[int]:
+        """All that may be given to a variable, for a reader who names none."""
+        try:
+            times = {i for column in self._all for i in self._time(column)}
+        except NoTime:
+            times = set()
+        times |= {*self._dated, *self._clocks, *self._shared_times(), self._layout.wincc_days or -1}
+        times.add(self._milliseconds(tuple(sorted(times & {*self._dated, *self._clocks}))[-1:]) or -1)
+        labelled = {i for i in self._all if re.search(r"_(?:time|quality|status)$", self._plain[i])}
+        labelled = {i for i in labelled if self._owner(i) is not None}
+        rest = [i for i in self._all if i not in {*times, *self._qualities, *labelled}]
+        return [i for i in rest if any(map(is_value, self.header.cells(i, None)))]
+
+    def likely_tag_column(self) -> int | None:
+        """That of a long file, as far as the table alone can tell."""
+        if self._options.tag_column:
+            return self._given(self._options.tag_column, "--tag-column")
+        texts = self._texts()
+        valued = [i for i in self._all if self._roles[i] == "value" or self._plain[i].endswith("_value")]
+        nameless = not any(self._headings) and len(self._headings) == 3
+        if len(valued) != 1 and not self._options.value_column and not nameless:
+            return None
+        named = [i for i in self._all if self._roles[i] == "tag"]
+        return max(named or texts, key=lambda i: len({*self.header.cells(i, None)}), default=None)
+
     def _values(self) -> dict[str, int]:
-        found = {name: i for name in self._names.labels if (i := self._column(name, "value")) is not None}
+        found = {name: i for name in self.names.labels if (i := self._column(name, "value")) is not None}
         closest = {name: min(m for m in self._matches[i] if m.variable == name) for name, i in found.items()}
         for name, i in list(found.items()):
             rivals = [m for other, m in closest.items() if other != name and found.get(other) == i]
-            if closest[name].closeness in (1, 2, 3) and rivals:  # names that differ only in letter case
+            if closest[name].closeness in (1, 2, 3, 4) and rivals:  # names that differ only in letter case
                 if min(rivals).closeness >= closest[name].closeness:
-                    raise self._fault(f"column {self._header[i]} fits two variables; give each its own")
+                    raise self._fault(f"column {self._headings[i]} fits two variables; give each its own")
                 del found[name]
-        if self._options.tag_column or {"tag", "value"} <= {*self._roles}:  # a long file may number its tags
-            return found
-        return {name: i for name, i in self._names.numbered.items() if i in self._all} | found
+        if found and self.header.misfit:
+            raise self._fault(
+                f"has fewer headings than its rows have cells ({' | '.join(self._table.sample[0])[:80]}); if "
+                "commas split its numbers, save it with semicolons; otherwise give each column by its "
+                f"number, as in --column {min(found)}=NUMBER --time-column NUMBER"
+            )
+        if self._options.tag_column or {"tag", "value"} <= {*self._roles} or not self._main:
+            return self._wanted.positions | found  # a long file may number its tags
+        channels = any(map(str.isdigit, self._headings))
+        numbers = {
+            name: headings.column_number(labels[0] if channels else labels[0].lstrip("0"))
+            for name, labels in self.names.labels.items()
+        }
+        return self._wanted.positions | {n: i - 1 for n, i in numbers.items() if i - 1 in self._all} | found
 
     def _column(self, name: str, *roles: str) -> int | None:
         fitting: list[tuple[Match, int]] = sorted(
@@ -105,67 +119,105 @@ class Columns:
         fitting = [(match, i) for match, i in fitting if match.role in roles]
         best = list(dict.fromkeys(i for match, i in fitting if match.closeness == fitting[0][0].closeness))
         if len(best) > 1:  # one name above several columns, and below it what each holds
-            best = [i for i in best if i not in self._dated and self._subrole(i) in (None, *roles)] or best
+            undated = [
+                i for i in best if i not in self._dated and self._subrole(i) not in ("time", "quality")
+            ]
+            best = [i for i in best if self._subrole(i) in roles] or undated or best
         if len(best) > 1 and "value" in roles:
-            remedy = f"keep one, or choose by number with --column {name}={best[0] + 1}"
-            raise self._fault(f"has {len(best)} columns named {name}; {remedy}")
+            listed = ", ".join(f"{i + 1} is {self.header.label(i)!r}" for i in best)[:_MOST_SHOWN]
+            remedy = f"choose by number, as in --column {name}=NUMBER"
+            raise self._fault(f"has {len(best)} columns named {name} ({listed}); {remedy}")
         return best[0] if best else None
+
+    def _tag_column(self) -> int | None:
+        named = [i for i in self._all if self._roles[i] == "tag"]
+        if self._options.tag_column or not self._main:
+            return self.likely_tag_column() if self._options.tag_column or named else None
+        seen: dict[int, set[str]] = {i: set() for i in (*named, *self._texts())}
+        for _, cells in self._table.lines(hashed=True) if seen else ():  # it may be sorted by tag
+            for i, known in seen.items():
+                if i < len(cells) and cells[i] not in known:
+                    if self.names.matches(cells[i]):
+                        return i
+                    known.update(cells[i : i + 1] if len(known) < 10_000 else ())
+        return None if self._named_for() and not named else self.likely_tag_column()
+
+    def _texts(self) -> list[int]:
+        def is_text(cell: str) -> bool:
+            return not (is_value(cell) or dates.is_time(cell) or is_verdict(cell))
+
+        return [i for i in self._all if self._roles[i] in (None, "tag") and self._mostly(is_text, i)]
+
+    def _named_for(self) -> list[str]:
+        found = next(filter(None, map(self.names.matches, (*self._file_labels, "value"))), [])
+        return [match.variable for match in found if match.role == "value" and self._main]
 
     def _single_tag(self) -> dict[str, int]:
         """A file of one tag is named for it, or else the site has only one."""
-        sheet, names, tags = self._sheet, self._names, list(self._site.tags)
-        labels = (sheet.title, sheet.path.name, sheet.path.stem, str(sheet.path), "value")
-        found = next(filter(None, (names.matches(label) for label in labels)), [])
-        wanted = [match.variable for match in found if match.role == "value"]
-        if not wanted and len(tags) == 1 and not self._options.columns and len(free := self._free()) == 1:
-            wanted = tags if not self._header[free[0]] or self._roles[free[0]] == "value" else []
+        wanted, tags = self._named_for(), list(self._wanted.nodes)
+        alone = self._main and len(tags) == 1 and not self._options.columns
+        if not wanted and alone and len(free := self._free()) == 1:
+            wanted = tags if not self._headings[free[0]] or self._roles[free[0]] == "value" else []
         if wanted:
             return dict.fromkeys(wanted, self._only_value(f"is named for {wanted[0]}"))
-        missing = [name for name in tags if name not in self._site.config.labs]
-        if any(self._header):
-            has, label = f"the header has {', '.join(map(repr, self._header))[:_MOST_SHOWN]}", "HEADING"
-        else:
-            has, label = "it has no header", sheet.path.name if len(self._free()) == 1 else "NUMBER"
+        missing, given = list(self._wanted.required), self._options.columns
+        label = "HEADING" if any(self._headings) else "NUMBER"
+        label = self._table.sheet.path.name if label == "NUMBER" and len(self._free()) == 1 else label
+        listed = ", ".join(f"{given[name]!r} (for {name})" if name in given else name for name in missing)
         raise NothingWanted(
-            f"{sheet.name}: has no column named {', '.join(missing)[:_MOST_SHOWN]} ({has}); "
-            f"say which is which, as in --column {missing[-1]}={label}"
+            f"{self._table.name}: has no column named {listed[:_MOST_SHOWN]} ({self.header.listed()}); "
+            f"say which is which, as in --column {''.join(missing[-1:])}={label}"
         )
 
     def _free(self) -> list[int]:
         """The columns that may be values."""
-        taken = {*self._time(self._all[-1]), self._layout.tag, self._layout.wincc_days}
+        try:
+            time = self._time(self._all[-1])
+        except NoTime:
+            time = ()
+        taken = {*time, self._milliseconds(time), self._layout.tag, self._layout.wincc_days, *self._qualities}
         rest = [i for i in self._all if i not in taken and self._roles[i] in (None, "value")]
-        return [i for i in rest if any(self._cells(i)) and not self._mostly(is_quality, i)] or rest[:1]
+        rest = rest or [i for i in self._all if self._roles[i] == "set point"]
+        return [i for i in rest if self.header.cells(i) and not self._mostly(is_quality, i)] or rest[:1]
 
     def _only_value(self, because: str) -> int:
         if self._options.value_column:
             return self._given(self._options.value_column, "--value-column")
         candidates = [i for i in self._all if self._roles[i] == "value"] or self._free()
+        candidates = [i for i in candidates if self._plain[i].endswith("_value")] or candidates
         if len(candidates) != 1:
-            raise self._fault(f"{because}, but no one column of values; name it with --value-column")
+            remedy = f"no one column of values ({self.header.listed()}); name it with --value-column"
+            raise NothingWanted(f"{self._where()}: {because}, but {remedy}")
         return candidates[0]
 
     def _times(self, name: str, column: int, *, paired: bool) -> tuple[tuple[int, ...], int | None]:
         """The columns of the row's time, and that of the value's source time."""
+        if self._options.rows_are_periods:
+            return (), None
         if column in self._dated and column + 1 in self._all:
             return (column,), None
         own = self._column(name, "time")
-        if own is not None and not self._options.time_column and (paired or not self._shared_times()):
-            return (own,), None
-        return self._time(column), None if name in self._site.config.inputs else own
+        if not self._options.time_column:
+            if own is not None and (paired or not self._shared_times()):
+                return (own,), None
+            before = column - 1  # a pair of columns under one name
+            if (before in self._dated or (column and self._subrole(before) == "time")) and (
+                self._headings[before] == self._headings[column] != ""
+                or (self._wanted.positions and self._owner(before) == column)
+            ):
+                return (before,), None
+        return self._time(column), None if name in self._wanted.inputs else own
 
     def _shared_times(self) -> list[int]:
         """The likeliest first."""
-        headed = [i for i in self._all if self._roles[i] in ("time", "date")]
+        headed = [i for i in self._all if self._roles[i] in ("time", "date") and self._may_be_time(i)]
         found = {*headed, *(i for i in self._dated if not self._parts(i))}
-        found = found or {
-            i for i in self._all if self._mostly(dates.is_time_of_day, i) and not self._parts(i)
-        }
+        found = found or {i for i in self._clocks if not self._parts(i)}
         whole = [i for i in self._dated if not self._is_day_alone(i)]
         return sorted(
             found,
             key=lambda i: (
-                self._header[i].casefold() != "time",
+                self._headings[i].strip("_").casefold() != "time",
                 i not in whole,
                 i not in headed,
                 i in self._dated,
@@ -173,25 +225,40 @@ class Columns:
             ),
         )
 
+    def _is_vague(self, column: int) -> bool:
+        return self._plain[column] in _VAGUE_TIMES and self._numeric(column) and not self._unit((column,))
+
+    def _may_be_time(self, column: int) -> bool:
+        """Numbers under a vague heading, or none, must be in order, and be no variable's."""
+        if not self._is_vague(column):
+            return True
+        cells = [cell.replace(",", ".") for cell in self.header.cells(column)]
+        numbers = [float(cell) for cell in cells if re.fullmatch(r"[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?", cell)]
+        rising = [b > a for a, b in itertools.pairwise(numbers) if a != b]
+        ordered = min(sum(rising), len(rising) - sum(rising)) <= len(rising) // 10
+        moving = bool(rising) or len(numbers) < 2 or self._layout.tag is not None
+        return ordered and moving and column not in self._taken and "°" not in self._headings[column]
+
     def _time(self, column: int) -> tuple[int, ...]:
         candidates, days = self._shared_times(), self._layout.wincc_days
+        if self._options.rows_are_periods:
+            return ()
         if self._options.time_column:
             chosen = self._given(self._options.time_column, "--time-column")
-        elif days is not None and self._site.config.period < 1:  # its TimeString has whole seconds
+        elif days is not None and self._wanted.period < 1:  # its TimeString has whole seconds
             chosen = days
         elif candidates:
-            twins = [i for i in candidates if self._header[i] == self._header[candidates[0]]]
+            twins = [i for i in candidates if self._headings[i] == self._headings[candidates[0]]]
             twins = [i for i in twins if (i in self._dated) == (candidates[0] in self._dated)]
             chosen = max((i for i in twins if i < column), default=twins[0])
-        elif not any(self._header):
+        elif not any(self._headings) and len(self._all) > 1 and self._may_be_time(0):
             chosen = 0
         else:
-            has = ", ".join(map(repr, self._header))[:_MOST_SHOWN]
-            raise self._fault(f"has no column named time (the header has {has}); name it with --time-column")
+            raise NoTime(self._where(), self.header.listed())
+        self._layout.time_guessed = not self._options.time_column and self._is_vague(chosen)
         days_alone = [i for i in self._all if self._is_day_alone(i)]
-        clocks = [i for i in self._all if self._mostly(dates.is_time_of_day, i)]
-        if clocks and days_alone and chosen in (*clocks, *days_alone):
-            day, clock = (min(group, key=lambda i: abs(i - chosen)) for group in (days_alone, clocks))
+        if self._clocks and days_alone and chosen in (*self._clocks, *days_alone):
+            day, clock = (min(group, key=lambda i: abs(i - chosen)) for group in (days_alone, self._clocks))
             return day, clock
         return (chosen,)
 
@@ -199,65 +266,86 @@ class Columns:
         may_be = column in self._dated or self._roles[column] == "date"
         return may_be and self._mostly(lambda cell: ":" not in cell and dates.is_date(cell), column)
 
-    def _unit(self, column: int) -> str | None:
-        if column == self._layout.wincc_days:
-            return WINCC_DAYS
-        labels = [self._header[column], *(row[column] for row in self._subheadings if column < len(row))]
+    def _unit(self, time: tuple[int, ...]) -> str | None:
+        if not time or time[0] == self._layout.wincc_days:
+            return WINCC_DAYS if time else "s"
+        labels = [self._headings[time[0]], *self.header.below(time[0])]
         return self._options.time_unit or next(filter(None, map(headings.time_unit, labels)), None)
+
+    def _milliseconds(self, time: tuple[int, ...]) -> int | None:
+        """A column of them beside times in whole seconds."""
+        if not time or not all(
+            re.search(r":\d\d:\d\d(?![.,:;]0*[1-9])", c) for c in self.header.cells(time[-1])
+        ):
+            return None
+        found = (i for i in self._all if self._roles[i] == "milliseconds" and i not in self._taken)
+        return next((i for i in found if all(len(c) <= 3 for c in self.header.cells(i, None))), None)
 
     def _quality(self, name: str, column: int) -> int | None:
         if (own := self._column(name, "quality", "validity")) is not None:
             return own
-        shared = [i for i in self._all if self._is_quality_column(i)]
-        if len(shared) > 1 and self._layout.tag is None:
-            return column + 1 if column + 1 in shared else None
-        return min(shared, key=lambda i: not self._mostly(is_quality, i), default=None)
-
-    def _is_quality_column(self, column: int) -> bool:
-        if not self._header[column] and self._mostly(is_quality, column):
-            return not self._names.numbered.keys() or column not in self._names.numbered.values()
-        if self._roles[column] not in ("quality", "validity"):
-            return False
-        # In a wide file, a lone `Status` is as likely the machine's.
-        vague = headings.plain(self._header[column]) == "status" and self._layout.tag is None
-        return not vague or bool(self._options.good_quality) or self._mostly(is_quality, column)
-
-    def _holds_tags(self, column: int) -> bool:
-        return self._mostly(lambda cell: not is_number(cell) and not is_time(cell), column) and any(
-            self._names.matches(cell) for cell in self._cells(column)
+        qualities = [i for i in self._qualities if i not in self._taken and i != column]
+        if self._layout.tag is None:
+            owners = {i: self._owner(i) for i in qualities}
+            if owned := [i for i in qualities if owners[i] == column]:
+                return owned[0]
+            listed = [i for i in qualities if owners[i] is None and self._roles[i]]
+            if len(listed or qualities) > 1:
+                return column + 1 if owners.get(column + 1, column) is None else None
+            qualities = listed or [i for i in qualities if owners[i] is None]
+        return min(
+            qualities, key=lambda i: (not self._mostly(is_quality, i), not self._roles[i]), default=None
         )
 
+    def _owner(self, column: int) -> int | None:
+        """The column that this one tells about, as `Flow_Q` does about `Flow`."""
+        stems = {i: re.sub(r"_(?:valuey?|pv)$", "", self._plain[i]) for i in self._all if i != column}
+        found = [i for i, stem in stems.items() if stem and f"_{stem}_" in f"_{self._plain[column]}_"]
+        found = [i for i in found if self._roles[i] is None and i not in (*self._dated, *self._qualities)]
+        return max(found, key=lambda i: (len(stems[i]), -abs(column - 0.5 - i)), default=None)
+
+    def _is_quality_column(self, column: int) -> bool:
+        cells, good = self.header.cells(column, None), self._options.good_quality
+        if not self._headings[column] and self._mostly(is_quality, column):
+            return True
+        if self._roles[column] in ("quality", "validity"):
+            # In a wide file, a lone `Status` is as likely the machine's.
+            vague = self._plain[column] == "status" and not {"tag", "value"} & {*self._roles}
+            return not vague or bool(good) or self._mostly(is_quality, column)
+        if _HINT_OF_QUALITY.search(self._plain[column]):
+            coded = "192" in cells and all(map(str.isdigit, cells)) and len({*cells}) < 10
+            return coded or self._mostly(is_verdict, column) or not {*good}.isdisjoint(cells)
+        return self._mostly(is_verdict, column) and any(cell.lower().startswith("good") for cell in cells)
+
     def _given(self, label: str, flag: str) -> int:
-        for same in (str.strip, headings.plain, lambda text: headings.plain(headings.bare(text))):
-            if found := [i for i in self._all if same(self._header[i]) == same(label) != ""]:
-                return found[0]
-        if label.isascii() and label.isdigit() and int(label) - 1 in self._all:
-            return int(label) - 1
-        has = ", ".join(map(repr, self._header))[:_MOST_SHOWN]
-        raise self._fault(f"has no column {label!r} (the header has {has}); check {flag}")
+        if (column := self.header.find(label)) is None:
+            raise NothingWanted(
+                f"{self._where()}: has no column {label!r} ({self.header.listed()}); check {flag}"
+            )
+        return column
 
     def _role(self, column: int) -> str | None:
         """From its heading, or from a further header row."""
+        role, below = headings.role(self._headings[column]), self._subrole(column)
         if matches := self._matches[column]:  # `t` may be the time, beside a temperature `T`
-            return None if min(matches).closeness == 0 else headings.role(self._header[column])
-        return headings.role(self._header[column]) or self._subrole(column)
+            return None if min(matches).closeness == 0 else role
+        if below == "time" and self._numeric(column):
+            return role if role == "date" else below
+        return role or (below if below in ("time", "quality") else None)
 
     def _subrole(self, column: int) -> str | None:
-        roles = (headings.role(row[column]) for row in self._subheadings if column < len(row))
-        return next((role for role in roles if role in ("time", "quality")), None)
+        labels = [*self.header.below(column), *re.findall(r"[(\[](\w+)[)\]]$", self._headings[column])]
+        roles = map(headings.role, labels)
+        return next((role for role in roles if role in ("time", "quality", "value")), None)
 
     def _parts(self, column: int) -> list[str]:
         return [match.role for match in self._matches[column]]
 
-    def _cells(self, column: int) -> Iterator[str]:
-        return (cells[column] for cells in self._sample if column < len(cells) and cells[column])
-
-    def _mostly(self, test: Callable[[str], bool], column: int) -> bool:
-        verdicts = [test(cell) for cell in self._cells(column)]
-        return 2 * sum(verdicts) > len(verdicts)
-
     def _numeric(self, column: int) -> bool:
         return self._mostly(is_number, column)
 
+    def _where(self) -> str:
+        return f"{self._table.name}: line {self.header.line}"
+
     def _fault(self, message: str) -> BadInput:
-        return BadInput(f"{self._sheet.name}: line {self._line}: {message}")
+        return BadInput(f"{self._where()}: {message}")

@@ -26,7 +26,7 @@ _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "JST":
 _ZONE_HOURS |= {"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _CLOCK = re.compile(
-    r"(?:^|(?<=[\sT_,-]))(?P<h>\d{1,4}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d)(?:[.,:](?P<fraction>\d{1,9}))?)?"
+    r"(?:^|(?<=[\sT_,-]))(?P<h>\d{1,4}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d)(?:[.,:;](?P<fraction>\d{1,9}))?)?"
     r"\s*(?:(?P<half>[AP])\.?\s?M\.?)?\s*(?P<zone>[A-Z]{1,4})?\s*"
     r"(?:(?P<sign>[-+])(?P<zh>[01]?\d):?(?P<zm>[0-5]\d)?)?(?P<year>\s\d{4})?$",
     re.I,
@@ -85,6 +85,10 @@ def is_date(cell: str) -> bool:
     return iso(cell) is not None or ((spelt := split(cell)) is not None and bool(spelt.day))
 
 
+def is_time(cell: str) -> bool:
+    return iso(cell) is not None or (any(map(str.isdigit, cell[:_LONGEST])) and split(cell) is not None)
+
+
 def is_time_of_day(cell: str) -> bool:
     return (spelt := split(cell)) is not None and not spelt.day
 
@@ -93,7 +97,7 @@ def is_time_of_day(cell: str) -> bool:
 def meanings(text: str) -> dict[str, date]:
     """The date under each order of day, month and year that makes it one. Under "any" if none is needed."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(c))
-    numbers, words = re.findall(r"\d+", plain), re.findall(r"(?<![a-z])[a-z]{3,}", plain)
+    numbers, words = re.findall(r"\d+", plain), re.findall(r"[a-z\ufffd?]{3,}", plain)
     months = list(filter(None, map(_month, words)))  # a weekday, such as mar., comes first
     orders: dict[str, tuple[str, str | int, str]] = {}
     if len(numbers) == 2 and months:
@@ -101,6 +105,8 @@ def meanings(text: str) -> dict[str, date]:
         orders = {"any": (first, months[-1], last) if len(first) == 4 else (last, months[-1], first)}
     elif len(numbers) == 1 and len(text) == len(numbers[0]) == 8 and text[:2] in ("19", "20"):
         orders = {"any": (text[:4], text[4:6], text[6:])}
+    elif re.search(r"[a-z][-_]?\d", plain):  # a tag's name, such as TT-10-01-20
+        pass
     elif len(numbers) == 3 and len(numbers[0]) == 4:
         orders = {"any": (numbers[0], numbers[1], numbers[2])}
     elif len(numbers) == 3:
@@ -136,5 +142,7 @@ def proven_order(texts: Iterable[str]) -> list[str]:
 
 
 def _month(word: str) -> int | None:
-    fitting = [n for n, names in enumerate(_MONTHS, start=1) if f" {word}" in f" {names}"]
+    """An earlier program may have lost a letter with an accent, and left a mark in its place."""
+    start = re.compile(r"\b" + re.sub(r"[\ufffd?]+", "[aeuc]", word))
+    fitting = [n for n, names in enumerate(_MONTHS, start=1) if start.search(names)]
     return fitting[0] if len(fitting) == 1 else None

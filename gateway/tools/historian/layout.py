@@ -1,13 +1,10 @@
-"""Which columns of a sheet hold what, and what its rows look like."""
+"""Which columns of a table hold what."""
 
-import re
 from dataclasses import dataclass, field
+from datetime import tzinfo
 
 from gateway.errors import BadInput
-from gateway.tools.historian import dates
-from gateway.tools.historian.cells import is_number
-
-MOST_HEADER_ROWS = 12
+from gateway.tools.historian.header import Header
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,8 +17,6 @@ class Column:
     """Whether the quality is a yes or no."""
     stamp: int | None = None
     """The column of source times."""
-    units: tuple[str, ...] = ()
-    """What the header rows have that may be its unit."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,46 +24,38 @@ class Group:
     """Columns that share their times."""
 
     time: tuple[int, ...]
-    """One column, or the date's and the time of day's."""
+    """One column, or the date's and the time of day's, or none if the rows are periods."""
     unit: str | None
+    milliseconds: int | None
     columns: list[Column]
 
 
 @dataclass
 class Layout:
-    separator: str
-    first_line: int
-    header: list[str]
-    """Empty texts if the file has none."""
-    above: list[list[str]]
-    """Every row before the data. Files that were joined repeat them."""
+    header: Header
     groups: list[Group] = field(default_factory=list)
     tag: int | None = None
     """The column that names the variable, in a long file."""
     unit: int | None = None
     """And the one that names its unit."""
     wincc_days: int | None = None
+    zone: tzinfo | None = None
+    """That which the heading of the times states."""
+    time_guessed: bool = False
+    """Whether plain numbers were taken for the times on little evidence."""
     where: list[tuple[int, str]] = field(default_factory=list)
 
     def heading(self, column: int) -> str:
-        return self.header[column][:60] or str(column + 1)
+        return self.header.headings[column][:60] or str(column + 1)
 
 
 class NothingWanted(BadInput):
-    """The sheet holds none of the site's variables."""
+    """The table holds none of the site's variables, or none that can be read."""
 
 
-def is_time(cell: str) -> bool:
-    return dates.is_date(cell) or dates.is_time_of_day(cell)
-
-
-def is_data(cells: list[str]) -> bool:
-    return len(cells) > 1 and (any(map(is_time, cells)) or sum(map(is_number, cells)) > 1)
-
-
-def is_row(cells: list[str]) -> bool:
-    """As against a further header row, whose units and descriptions may hold a digit or two."""
-    filled = [cell for cell in cells if cell]
-    return is_data(cells) or bool(
-        re.match(r"[-+]?\d", filled[0]) and (len(filled) == 1 or is_number(filled[0]))
-    )
+class NoTime(NothingWanted):
+    def __init__(self, where: str, why: str) -> None:
+        super().__init__(
+            f"{where}: has no column named time ({why}); name it with --time-column, or add "
+            "--rows-are-periods if each row is one period"
+        )

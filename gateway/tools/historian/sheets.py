@@ -1,28 +1,23 @@
-"""A text file or a workbook's sheet as numbered rows of text, which can be read any number of times."""
+"""A text file as numbered rows of text, which can be read any number of times."""
 
 import codecs
 import csv
-import datetime
 import itertools
 import re
-import shutil
-import tempfile
-import warnings
-import zipfile
-from collections.abc import Collection, Generator, Iterator
-from contextlib import ExitStack, closing
+from collections.abc import Collection, Generator, Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any, Protocol
 
 from gateway.errors import BadInput, reason
-from gateway.tools.historian.cells import Stored
 
-HEADER_WITHIN = 1000  # lines
 _SEPARATORS = "\t;|, "  # a comma or a space may also stand inside a cell, so they come last
-_LONGEST_LINE = 1_000_000
-_LARGEST_HEAD = 4_000_000  # characters
-_LARGEST_TEXTS = 200_000_000  # bytes; a workbook's texts are all held in memory
+LONGEST_LINE = 1_000_000
+COMMENT_CELLS = ["#"]
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NV|[A-Z/0]+[!?]|#{3})|```)")  # and not a spreadsheet's #DIV/0!
+_HASHED_ROW = re.compile(  # a tag such as `#1 Kiln`, two further cells, and a figure in one of them
+    r'#(?![^\t;|,]*\d:\d\d)(?=[^\t;|,]*[^\W\d])[^\t;|,"]{1,200}([\t;|,])(?=.*\1)(?:.*\1)? *"?[-+]?\d'
+)
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman")
 _ASIAN_CODE_PAGES = ("cp932", "gb18030", "cp949", "cp950")
 _WESTERN_FALLBACK = "softsensor-cp1252"
@@ -46,11 +41,14 @@ class Sheet(Protocol):
     name: str
     """For messages."""
 
-    def heads(self) -> Iterator[tuple[str, list[Line]]]:
-        """Each separator that may be the right one, and the first rows as it splits them."""
+    def separators(self) -> list[str]:
+        """Each that may be the right one."""
 
-    def lines(self, separator: str, first: int) -> Generator[Line]:
-        """The rows that are not empty, from the one numbered `first`."""
+    def scan(self, separator: str) -> Generator[Line]:
+        """The rows that are not empty, with titles and preambles, in which a stray quote does no harm."""
+
+    def lines(self, separator: str, first: int, *, hashed: bool) -> Generator[Line]:
+        """Those of a table, from the one numbered `first`. If `hashed`, its rows may begin with #."""
 
 
 class TextFile:
@@ -58,43 +56,62 @@ class TextFile:
         self.path, self.title, self.name = path, "", str(path)
         self._content, self._encoding = content, encoding
 
-    def heads(self) -> Iterator[tuple[str, list[Line]]]:
-        plain: list[tuple[int, str]] = []
-        commented: list[tuple[int, str]] = []
-        size = 0
+    def separators(self) -> list[str]:
+        with closing(self._uncommented()) as texts:
+            used = {mark for _, text in itertools.islice(texts, 1000) for mark in _SEPARATORS if mark in text}
+        return [*(mark for mark in _SEPARATORS if mark in used), "\t"]  # the last is for a single column
+
+    def scan(self, separator: str) -> Generator[Line]:
+        waiting: list[tuple[int, str]] = []
+        with closing(self._uncommented()) as texts:
+            while line := waiting.pop(0) if waiting else next(texts, None):
+                number, text = line
+                quotes = text.count('"')
+                if quotes % 2 and f'{separator}"' in separator + text:  # a heading may wrap a few times
+                    waiting += itertools.islice(texts, 3 - len(waiting))
+                    if end := next((i for i, (_, more) in enumerate(waiting, 1) if more.count('"') % 2), 0):
+                        text += "".join(more for _, more in waiting[:end])
+                        number, waiting = waiting[end - 1][0], waiting[end:]
+                try:
+                    plainly = not quotes and separator != " "
+                    cells = text.split(separator) if plainly else next(_reader([text], separator))
+                except csv.Error:
+                    continue
+                if any(cells := [*map(str.strip, cells)]):
+                    yield number, cells
+
+    def _uncommented(self) -> Generator[tuple[int, str]]:
+        """The last comment above all else stays, as NumPy writes the header there."""
+        begun, comment = False, []
         with closing(self._numbered()) as numbered:
             for number, text in numbered:
-                if _COMMENT.match(text):
-                    # The last comment above the data may be the header, as NumPy writes it.
-                    commented = commented if plain else [(number, text.lstrip("# "))]
+                if _COMMENT.match(text) and not _HASHED_ROW.match(text):
+                    comment = [(number, text.lstrip("# "))]
                 elif text.strip():
-                    plain.append((number, text))
-                    size += len(text)
-                if len(plain) >= HEADER_WITHIN or size > _LARGEST_HEAD:
-                    break
-        for head in (plain, commented + plain) if commented else (plain,):
-            for separator in _SEPARATORS:
-                if any(separator in text for _, text in head):
-                    yield separator, list(_split_head(head, separator))
+                    if not begun:
+                        yield from comment
+                        begun = True
+                    yield number, text
 
-    def lines(self, separator: str, first: int) -> Generator[Line]:
+    def lines(self, separator: str, first: int, *, hashed: bool) -> Generator[Line]:
         number = 0
 
         def texts(numbered: Iterator[tuple[int, str]]) -> Iterator[str]:
             nonlocal number
             for number, text in numbered:
-                if number >= first and not _COMMENT.match(text):
-                    yield text
+                if number >= first:
+                    is_comment = _COMMENT.match(text) and not (hashed and _HASHED_ROW.match(text))
+                    yield COMMENT_CELLS[0] if is_comment else text
 
         with closing(self._numbered()) as numbered:
-            reader = csv.reader(texts(numbered), delimiter=separator, skipinitialspace=True)
+            reader = _reader(texts(numbered), separator)
             start = 0
             try:
                 for cells in reader:
                     if reader.line_num > start + 1 and "".join(cells).count(separator) >= len(cells) > 1:
                         raise csv.Error("a cell has swallowed the rows above this one")
                     start = reader.line_num
-                    cells = [cell.strip() for cell in cells]
+                    cells = [*map(str.strip, cells)]
                     if any(cells):
                         yield number, cells
             except csv.Error as error:
@@ -105,116 +122,27 @@ class TextFile:
         errors = _WESTERN_FALLBACK if self._encoding == "utf-8-sig" else "replace"
         try:
             with self._content.open(encoding=self._encoding, errors=errors) as file:
-                for number, text in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), start=1):
-                    if len(text) >= _LONGEST_LINE:
+                for number, text in enumerate(iter(lambda: file.readline(LONGEST_LINE), ""), start=1):
+                    if len(text) >= LONGEST_LINE:
                         if not _COMMENT.match(text):
                             raise BadInput(
-                                f"{self.name}: line {number}: is longer than {_LONGEST_LINE:,} characters; "
+                                f"{self.name}: line {number}: is longer than {LONGEST_LINE:,} characters; "
                                 "is this a CSV file?"
                             )
                         while text and not text.endswith("\n"):
-                            text = file.readline(_LONGEST_LINE)
+                            text = file.readline(LONGEST_LINE)
                         text = "#"
                     # Joined files keep their byte-order marks, and a power cut leaves zeros or a Ctrl-Z.
                     yield number, text.strip("\ufeff\0\x1a")
         except (OSError, UnicodeError) as error:
-            raise _unreadable(self.path, error) from None
+            raise unreadable(self.path, error) from None
 
 
-def _split_head(head: list[tuple[int, str]], separator: str) -> Iterator[Line]:
-    """Line by line, so that a stray quote in a title does no harm. A heading may still wrap once or twice."""
-    position = 0
-    while position < len(head):
-        number, text = head[position]
-        position += 1
-        closers = [i for i in range(position, min(position + 3, len(head))) if head[i][1].count('"') % 2]
-        if text.count('"') % 2 and closers and f'{separator}"' in separator + text:
-            text += "".join(more for _, more in head[position : closers[0] + 1])
-            number, position = head[closers[0]][0], closers[0] + 1
-        try:
-            cells = [c.strip() for c in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
-        except (csv.Error, StopIteration):
-            continue
-        if any(cells):
-            yield number, cells
+def _reader(texts: Iterable[str], separator: str) -> Any:
+    return csv.reader(texts, delimiter=separator, skipinitialspace=True)
 
 
-class Worksheet:
-    def __init__(self, path: Path, sheet: Any) -> None:
-        self.path, self.title, self.name = path, str(sheet.title), f"{path}, sheet {sheet.title}"
-        self._sheet = sheet
-        sheet.reset_dimensions()  # some programs state a wrong size
-
-    def heads(self) -> Iterator[tuple[str, list[Line]]]:
-        with closing(self.lines("", 0)) as lines:
-            head = list(itertools.islice(lines, HEADER_WITHIN))
-        yield "", head
-
-    def lines(self, separator: str, first: int) -> Generator[Line]:
-        rows = enumerate(self._sheet.iter_rows(values_only=True), start=1)
-        while True:
-            try:
-                with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-                    block = list(itertools.islice(rows, 200))
-            except Exception as error:  # a damaged workbook raises anything
-                raise _damaged(self.path, error) from None
-            if not block:
-                return
-            for number, values in block:
-                if number >= first and any(cells := [_text(value) for value in values]):
-                    yield number, cells
-
-
-def _text(value: object) -> str:
-    if isinstance(value, datetime.timedelta):
-        value = value.total_seconds()
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return Stored(value)
-    if isinstance(value, datetime.datetime):
-        return value.isoformat().removesuffix("T00:00:00")  # a further column may hold the time of day
-    return "" if value is None else str(value).strip()
-
-
-def open_sheets(path: Path, encoding: str | None, labels: Collection[str], stack: ExitStack) -> list[Sheet]:
-    """The `labels` that are looked for tell the code page. `stack` closes whatever is left open."""
-    content = path
-    try:
-        with path.open("rb") as file:
-            if not path.is_file():  # a pipe can be read only once
-                content = Path(stack.enter_context(tempfile.TemporaryDirectory()), "data")
-                with content.open("wb") as copy:
-                    copy.write(start := file.read(_LONGEST_LINE))
-                    if len(start) == _LONGEST_LINE and path.is_fifo():  # a device may never end
-                        shutil.copyfileobj(file, copy)
-        with content.open("rb") as file:
-            start = file.read(_LONGEST_LINE)
-    except OSError as error:
-        raise _unreadable(path, error) from None
-    if start.startswith(b"PK\x03\x04"):
-        return _worksheets(path, content, stack)
-    if start.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise BadInput(f"{path}: is an .xls file, or is locked or packed; save it as CSV or plain .xlsx")
-    return [TextFile(path, content, _encoding(start, encoding, labels))]
-
-
-def _worksheets(path: Path, content: Path, stack: ExitStack) -> list[Sheet]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(content) as archive:
-            held = sum(part.file_size for part in archive.infolist() if "/worksheets/" not in part.filename)
-        if held > _LARGEST_TEXTS:
-            raise ValueError(f"it unpacks to over {_LARGEST_TEXTS:,} bytes")
-        with warnings.catch_warnings(action="ignore"):
-            file = stack.enter_context(content.open("rb"))
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-    except Exception as error:
-        raise _damaged(path, error) from None
-    stack.callback(book.close)
-    return [Worksheet(path, sheet) for sheet in book.worksheets]
-
-
-def _encoding(start: bytes, given: str | None, labels: Collection[str]) -> str:
+def encoding_of(start: bytes, given: str | None, labels: Collection[str]) -> str:
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -234,9 +162,5 @@ def _encoding(start: bytes, given: str | None, labels: Collection[str]) -> str:
     return max(("utf-8-sig", *_CODE_PAGES, *_ASIAN_CODE_PAGES), key=spelt) if foreign else "utf-8-sig"
 
 
-def _unreadable(path: Path, error: Exception) -> BadInput:
+def unreadable(path: Path, error: Exception) -> BadInput:
     return BadInput(f"{path}: cannot be read ({reason(error)}); check the path")
-
-
-def _damaged(path: Path, error: Exception) -> BadInput:
-    return BadInput(f"{path}: cannot be read as an .xlsx workbook ({reason(error)[:200]}); save it as CSV")

@@ -1,28 +1,28 @@
-"""One sheet's rows as records of the site's variables, in the order in which they were saved."""
+"""One table's rows as records of the site's variables, in the order in which they were saved."""
 
 import contextlib
 import math
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from datetime import datetime
 
 from gateway.errors import BadInput
 from gateway.site.conversion import Conversion
-from gateway.site.site import Site
 from gateway.tools.historian import dates
-from gateway.tools.historian.cells import Numbers, Qualities
-from gateway.tools.historian.header import find_layout
-from gateway.tools.historian.headings import Names, stated_unit
+from gateway.tools.historian.cells import Numbers, Qualities, is_value
+from gateway.tools.historian.columns import Columns
 from gateway.tools.historian.layout import Group
-from gateway.tools.historian.sheets import Sheet
+from gateway.tools.historian.sheets import COMMENT_CELLS
 from gateway.tools.historian.sorting import Record
-from gateway.tools.historian.stated_units import stated_conversion
-from gateway.tools.historian.times import WINCC_DAYS, Clock, Track, counted
+from gateway.tools.historian.stated_units import stated_conversion, units_in
+from gateway.tools.historian.tables import Table
+from gateway.tools.historian.times import SECOND, WINCC_DAYS, Clock, Timeline, Track, counted, unit_of_times
+from gateway.tools.historian.wanted import Wanted
 
-_FOOTER = re.compile(
-    r"/*(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|avg|mean|mittelwert|moyenne"
-    r"|min|minimum|max|maximum|count|std|stdev|end|exported"
-    r"|generated|printed|page|\(?\d+ (?:rows?|records?))\b",
+_SUMMARY = re.compile(
+    r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|avg|mean|mittelwert|moyenne"
+    r"|min|minimum|max|maximum|count|std|stdev|page|\d+ (?:rows?|records?))\b",
     re.I,
 )
 _WINCC_OFF = "$RT_OFF$"
@@ -31,30 +31,77 @@ _MOST_DAYS_KEPT = 4000
 
 
 class Source:
-    """`optional` variables were not asked for by the user, so their faults are passed over."""
-
-    def __init__(
-        self, sheet: Sheet, site: Site, references: Collection[str], optional: Collection[str]
-    ) -> None:
-        labels = filter(None, (sheet.title, sheet.path.name, sheet.path.stem, str(sheet.path)))
-        self.sheet, self._options, self._optional = sheet, site.config.data, optional
-        self._names = Names(site, references, list(labels))
-        self.layout = find_layout(sheet, self._names, site)
+    def __init__(self, table: Table, wanted: Wanted, *, main: bool) -> None:
+        self.table, self.name, self.wanted, self._options = table, table.name, wanted, wanted.options
+        columns = Columns(table, wanted, main=main)
+        self._names, self.layout = columns.names, columns.layout()
         self.numbers = Numbers(self._options.decimal)
         self._qualities = Qualities(self._options.good_quality, self._quality_cells)
-        self.clock = Clock(self._options, self.numbers, self._order)
+        self.clock = Clock(self._options, self.numbers, self._order, self.layout.zone)
         self.peers: list[Source] = []
         """The other sources of the recording, whose dates may settle this one's order."""
         self.tags: dict[str, list[str]] = {}
         """For each tag met in a long file, the variables that it stands for."""
-        self.footers: list[int] = []
+        self.units: dict[str, str] = {}
+        """For each variable, the unit that the file states, if any."""
         self._days: dict[str, set[str]] | None = None
         self._tag_of: dict[str, str] = {}
-        self._site, self._conversions = site, dict[str, Conversion]()
-        self.unit_remarks: list[str] = []
+        self._conversions: dict[str, Conversion] = {}
+        self._remarks = [*self.layout.header.remarks]
+        self._faults: dict[str, str] = {}
+        self._strays: set[int] = set()
+        self._periods: Counter[Track] = Counter()
         for group in self.layout.groups:
+            for column in group.columns if self.layout.tag is None else ():
+                self._note_unit(column.variable, self.layout.header.units(column.value))
+
+    def origin(self) -> str:
+        """Where the times and each variable came from, and in which unit, in one line."""
+        parts = []
+        for group in self.layout.groups:
+            times = [self._cited(i) for i in (*group.time, group.milliseconds) if i is not None]
+            parts.append(f"time from {' and '.join(times)}" if times else "each row is one period")
+            if times and self.layout.header.mostly(is_value, group.time[0]):
+                parts[-1] += f" in {unit_of_times(self.layout.header.cells(group.time[0])[0], group.unit)}"
             for column in group.columns:
-                self._note_unit(column.variable, column.units)
+                tags = {name: f"tag {tag[:80]!r}" for name, tag in self._tag_of.items()}
+                for name, place in (
+                    {column.variable: self._cited(column.value)} if column.variable else tags
+                ).items():
+                    stated, own = self.units[name], self.wanted.units.get(name)
+                    parts.append(
+                        f"{name} from {place}"
+                        + (f" in {stated}" if stated else f", taken as {own}" if own else "")
+                    )
+                parts += [f"values from {self._cited(column.value)}"] * (not column.variable)
+                if column.quality is not None:
+                    parts[-1] += f", with its quality from {self._cited(column.quality)}"
+        return f"{self.name}: {'; '.join(parts)}"
+
+    def remarks(self) -> list[str]:
+        """What was converted, guessed or passed over."""
+        remarks, footer = [*self._remarks, *self._faults.values()], self.table.footer
+        if words := self.numbers.words:
+            listed = ", ".join(f"{word!r} ({count})" for word, count in words.most_common())
+            remarks.append(f"these were taken as missing values: {listed}")
+        if self.layout.time_guessed:
+            remarks.append(
+                f"{self._cited(self.layout.groups[0].time[0])} was taken for the time, as it is in order; "
+                "if it is not the time, add --time-column or --rows-are-periods"
+            )
+        if strays := sorted(self._strays | self.table.skipped):
+            lines = ", ".join(map(str, strays[:10])) + f" and {len(strays) - 10:,} more" * (len(strays) > 10)
+            remarks.append(f"line {lines}: no row of the table, so passed over")
+        if footer:
+            lines = " to ".join(str(number) for number, _ in footer)
+            remarks.append(
+                f"line {lines}: taken as a footer ({' '.join(footer[0][1])[:60].strip()!r}), and passed over"
+            )
+        return [f"{self.name}: {remark}" for remark in remarks]
+
+    def _cited(self, column: int) -> str:
+        label = self.layout.header.label(column)
+        return f"column {column + 1}" + f" {label!r}" * bool(label)
 
     @property
     def variables(self) -> set[str]:
@@ -90,28 +137,23 @@ class Source:
                     yield read[0], number, line, key, track.run, read[1], read[2]
         if not count and not self.tags:
             why = "that fit --where" if layout.where else "below its header"
-            raise BadInput(f"{self.sheet.name}: has no rows {why}; is this the right file?")
-        if (cell := self.numbers.unproven) and layout.separator != ";":
+            raise BadInput(f"{self.name}: has no rows {why}; is this the right file?")
+        if (cell := self.numbers.unproven) and self.table.separator != ";":
             raise BadInput(
-                f"{self.sheet.name}: the comma in numbers such as {cell!r} may be a decimal mark or may "
+                f"{self.name}: the comma in numbers such as {cell!r} may be a decimal mark or may "
                 "group thousands; add --decimal comma or --decimal point"
             )
 
     def _read(
         self, line: int, cells: list[str], group: Group, names: list[str] | None, track: Track
     ) -> tuple[int, dict[str, float], dict[str, int]] | None:
-        text, at = _time_text(cells, group), group.time[0]
         values, stamps = {}, {}
-        if not text and not any(cells[column.value] for column in group.columns):
+        moment = self._moment(line, cells, group, track) if group.time else self._next_period(track)
+        if moment is None:
             return None
-        try:
-            moment = self.clock.moment(text, group.unit, track)
-        except ValueError as error:
-            if _FOOTER.match(next(filter(None, cells))) or _FOOTER.match(text):
-                self.footers += [line] if len(self.footers) < 10 else []
-                return None
-            raise self._fault(line, f"column {self.layout.heading(at)}: {error}") from None
-        track.move_to(moment)
+        if len(cells) > (width := self.layout.header.width) and self.table.separator and any(cells[width:]):
+            stray = f"look for a stray {self.table.separator!r}"
+            raise self._fault(line, f"has more cells than the header's {width}; {stray}")
         off = self.layout.tag is not None and cells[self.layout.tag] == _WINCC_OFF
         for column in group.columns:
             cell, at = cells[column.value], column.quality or 0
@@ -128,9 +170,11 @@ class Source:
                 if column.stamp is not None and cells[at := column.stamp]:
                     stamps[column.variable] = self.clock.moment(cells[at], group.unit, _beside(moment))
             except ValueError as error:
-                if (names[0] if names else column.variable) in self._optional:
-                    continue
-                raise self._fault(line, f"column {self.layout.heading(at)}: {error}") from None
+                fault = f"line {line}: column {self.layout.heading(at)}: {error}"
+                if (name := names[0] if names else column.variable) not in self.wanted.optional:
+                    raise BadInput(f"{self.name}: {fault}") from None
+                self._faults.setdefault(name, f"{fault} (such cells were passed over)")
+                continue
             if names is None:
                 values[column.variable] = value
             else:
@@ -139,19 +183,52 @@ class Source:
             values[name] = self._conversions[name].to_model(values[name])
         return moment, values, stamps
 
+    def _moment(self, line: int, cells: list[str], group: Group, track: Track) -> int | None:
+        """None for a line that is no row."""
+        text = _time_text(cells, group)
+        if not text and not any(cells[column.value] for column in group.columns):
+            if not any(map(is_value, cells)) and not any(map(dates.is_time, cells)):
+                self._strays.add(line)
+            return None
+        try:
+            moment = self.clock.moment(text, group.unit, track)
+        except ValueError as error:
+            valued = text[:1].isdigit() or any(is_value(cells[column.value]) for column in group.columns)
+            if valued and not _SUMMARY.match(next(filter(None, cells))) and not _SUMMARY.match(text):
+                raise self._fault(line, f"column {self.layout.heading(group.time[0])}: {error}") from None
+            self._strays.add(line)
+            return None
+        track.move_to(moment)
+        if (at := group.milliseconds) is None or not cells[at]:
+            return moment
+        if not re.fullmatch(r"[0-9]{1,3}", cells[at]):
+            fault = f"{cells[at][:40]!r} is not 0 to 999 milliseconds; mend it, or rename the column"
+            raise self._fault(line, f"column {self.layout.heading(at)}: {fault}")
+        return moment + 1000 * int(cells[at])
+
+    def _next_period(self, track: Track) -> int:
+        self.clock.notation = self.clock.notation or Timeline()
+        self._periods[track] += 1
+        return round((self._periods[track] - 1) * self.wanted.period * SECOND)
+
     def _note_unit(self, name: str, stated: tuple[str, ...]) -> None:
-        conversion, remark = stated_conversion(self._site, name, stated)
+        self.units[name], conversion, remark = stated_conversion(name, stated, self.wanted.units.get(name))
         self._conversions |= {name: conversion} if conversion else {}
-        self.unit_remarks += [remark] if remark else []
+        self._remarks += [remark] if remark else []
 
     def _named(self, tag: str, line: int, cells: list[str]) -> list[str]:
         if tag == _WINCC_OFF:  # the panel stopped, so no value holds beyond this
             return list(self._tag_of)
         if (names := self.tags.get(tag)) is None:
-            names = list(dict.fromkeys(m.variable for m in self._names.matches(tag) if m.role == "value"))
+            # `#T1` is a row that someone has commented out, unless it is asked for by that name.
+            matches = [m for m in self._names.matches(tag) if tag[:1] != "#" or m.closeness < 2 or " " in tag]
+            names = list(dict.fromkeys(match.variable for match in matches if match.role == "value"))
             for name in names:
                 unit = "" if self.layout.unit is None else cells[self.layout.unit]
-                self._note_unit(name, (unit, stated_unit(tag) or ""))
+                self._note_unit(
+                    name,
+                    (unit, *units_in(tag), *self.layout.header.units(self.layout.groups[0].columns[0].value)),
+                )
                 if (other := self._tag_of.setdefault(name, tag)).casefold() != tag.casefold():
                     raise self._fault(
                         line, f"tags {other!r} and {tag!r} both fit {name}; choose with --column"
@@ -161,20 +238,15 @@ class Source:
         return names
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        layout, width = self.layout, len(self.layout.header)
-        above, where = {tuple(cells) for cells in layout.above}, layout.where
-        starts = {cells[0] for cells in above}
-        with contextlib.closing(self.sheet.lines(layout.separator, layout.first_line)) as lines:
-            for line, cells in lines:
-                if cells[0] in starts and tuple(cells) in above:
+        width, where = self.layout.header.width, self.layout.where
+        for line, cells in self.table.lines(hashed=self.layout.tag == 0):
+            if len(cells) < width or width == 1:
+                if cells == COMMENT_CELLS:
+                    self._strays.add(line)
                     continue
-                if len(cells) != width:
-                    if layout.separator and any(cells[width:]):
-                        stray = f"look for a stray {layout.separator!r}"
-                        raise self._fault(line, f"has more cells than the header's {width}; {stray}")
-                    cells += [""] * (width - len(cells))
-                if not where or all(cells[column].casefold() == text.casefold() for column, text in where):
-                    yield line, cells
+                cells += [""] * (width - len(cells))
+            if not where or all(cells[column].casefold() == text.casefold() for column, text in where):
+                yield line, cells
 
     def _quality_cells(self) -> Iterator[str]:
         columns = {c.quality for group in self.layout.groups for c in group.columns if c.quality is not None}
@@ -228,7 +300,7 @@ class Source:
         return self._days.get(dates.shape(like), set())
 
     def _fault(self, line: int, message: str) -> BadInput:
-        return BadInput(f"{self.sheet.name}: line {line}: {message}")
+        return BadInput(f"{self.name}: line {line}: {message}")
 
 
 def _time_text(cells: list[str], group: Group) -> str:

@@ -76,7 +76,7 @@ class Survey:
             raise self._fault(
                 record,
                 f"gives {name} another value at {self._label(record[0])} than {self._names[other[1]]} does; "
-                "if these are separate runs, give one file or one --sheet at a time",
+                "if these are separate runs, give one file, --sheet or --table at a time",
             )
 
     def _change_run(self, record: Record, before: Record) -> None:

@@ -18,7 +18,7 @@ _DAY = 24 * _HOUR
 _TICK = timedelta(microseconds=1)
 _EPOCH, _EPOCH_UTC = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
-_SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _UNIX_MILLISECONDS = (1e12, 4e12)  # 2001 to 2096; as seconds these would be 30,000 years
 _YEARS = range(1900, 3000)
 _SHORTEST_RUN = 20  # rows
@@ -78,9 +78,11 @@ class Track:
 class Clock:
     """Reads the times of one file. `order_of` tells the order of day and month in a date's text."""
 
-    def __init__(self, options: DataTable, numbers: Numbers, order_of: Callable[[str], str]) -> None:
+    def __init__(
+        self, options: DataTable, numbers: Numbers, order_of: Callable[[str], str], zone: tzinfo | None
+    ) -> None:
         self._numbers, self._order_of, self._order = numbers, order_of, options.date_order
-        self._zone = ZoneInfo(options.timezone) if options.timezone else None
+        self._zone = ZoneInfo(options.timezone) if options.timezone else zone
         self._orders: dict[str, str] = {}
         self._last_day: tuple[str, datetime] = ("", _EPOCH)
         self.notation: Timeline | None = None
@@ -97,7 +99,7 @@ class Clock:
         elif zone := parsed.tzinfo:
             moment = (parsed - _EPOCH_UTC) // _TICK
         elif zone := self._zone:
-            moment = _in_zone(parsed, self._zone, track)
+            moment = _in_zone(parsed, zone, track)
         else:
             moment = (parsed - _EPOCH) // _TICK
             if track.latest is not None and track.step and moment - track.latest != track.step:
@@ -143,13 +145,31 @@ def counted(number: float, unit: str | None) -> datetime | int:
     if unit in ("excel", WINCC_DAYS):
         days = number / 1e6 if unit == WINCC_DAYS else number
         return _SPREADSHEET_EPOCH + timedelta(milliseconds=round(days * 86_400_000))
-    if unit in (None, "unix") and _UNIX_MILLISECONDS[0] <= number < _UNIX_MILLISECONDS[1]:
+    for fine, per_millisecond in (("us", 1e3), ("ns", 1e6)):
+        if unit in (None, "unix", fine) and _is_unix(number / per_millisecond):
+            return _EPOCH_UTC + round(number / per_millisecond * 1000) * _TICK
+    if unit in (None, "unix") and _is_unix(number):
         number /= 1000
     if unit == "unix":
         return _EPOCH_UTC + timedelta(seconds=number)
     if not math.isfinite(number) or abs(number) > 1e20:
         raise OverflowError
     return round(number * _SECONDS_IN[unit or "s"] * SECOND)
+
+
+def unit_of_times(cell: str, unit: str | None) -> str:
+    """How `counted` takes this one, in words."""
+    if unit in (None, "unix") and cell.isdecimal():
+        for name, per_millisecond in (("ms", 1), ("us", 1e3), ("ns", 1e6)):
+            if _is_unix(float(cell) / per_millisecond):
+                return f"Unix {name}"
+    return {None: "s", "unix": "Unix s", "excel": "days since 1900", WINCC_DAYS: "WinCC's unit"}.get(
+        unit, unit or ""
+    )
+
+
+def _is_unix(milliseconds: float) -> bool:
+    return _UNIX_MILLISECONDS[0] <= milliseconds < _UNIX_MILLISECONDS[1]
 
 
 def mismatch(notation: Timeline, *, dated: bool, zoned: bool) -> str | None:
@@ -160,12 +180,12 @@ def mismatch(notation: Timeline, *, dated: bool, zoned: bool) -> str | None:
     return None
 
 
-def _in_zone(local: datetime, zone: ZoneInfo, track: Track) -> int:
+def _in_zone(local: datetime, zone: tzinfo, track: Track) -> int:
     """A time in the hour that comes twice is the one that carries on from the rows before."""
     wall = (local - _EPOCH) // _TICK
     first, second = (wall - _offset(zone, local.replace(fold=fold)) for fold in (0, 1))
     if first > second:
-        raise ValueError(f"{local} never came in {zone.key}, as the clocks went forward; check --timezone")
+        raise ValueError(f"{local} never came in {zone}, as the clocks went forward; check --timezone")
     if first == second or track.latest is None:
         return first
     expected = track.latest + track.step
@@ -187,5 +207,5 @@ def _refuse_clock_change(local: datetime, step: int, usual: int) -> None:
             )
 
 
-def _offset(zone: ZoneInfo, local: datetime) -> int:
+def _offset(zone: tzinfo, local: datetime) -> int:
     return (zone.utcoffset(local) or timedelta()) // _TICK
