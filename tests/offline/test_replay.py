@@ -97,7 +97,11 @@ def test_no_compiler_gives_the_same_result_and_store_path_holds_the_cache(drift_
 
 
 def test_a_faulty_line_leaves_an_earlier_result_in_place(drift_run, tmp_path):
-    (tmp_path / "data.csv").write_text(drift_run.read_text() + "yesterday\n")
+    (tmp_path / "data.csv").write_text(
+        drift_run.read_text()
+        + "yesterday,20,180,100,0,0,2,5,10,0.1\n"
+        + drift_run.read_text().splitlines()[-1]
+    )
     (tmp_path / "result.csv").write_text("precious")
     done = softsensor("replay", FEEDER_BLENDER, "data.csv", "--out", "result.csv", cwd=tmp_path)
     assert done.returncode == 2

@@ -16,9 +16,13 @@ _HEADINGS = ["Column", "Heading or tag", "Role", "Unit", "Values", "Unusable", "
 def show_files(paths: Sequence[Path], options: DataTable) -> None:
     with progress_bars() as progress, reading(progress):
         inspections = list(inspect_files(paths, options))
-    for inspection in inspections:
-        print(*map(_printable, _described(inspection)), sep="\n", end="\n\n", flush=True)
-    if faults := [str(each.fault) for each in inspections if each.fault]:
+    readable = {each.table.sheet.path for each in inspections if each.source and not each.fault}
+    for each in inspections:
+        aside = [str(each.fault)] if each.fault and each.table.sheet.path in readable else []
+        print(*map(_printable, [*_described(each), *aside]), sep="\n", end="\n\n", flush=True)
+    if faults := [
+        str(each.fault) for each in inspections if each.fault and each.table.sheet.path not in readable
+    ]:
         raise BadInput(*faults)
 
 

@@ -136,11 +136,7 @@ def _layout(chosen: Inspection, signals: dict[str, Signal], inspections: list[In
         if signal.column is None:
             return signal.label
         heading = header.headings[signal.column]
-        return (
-            heading
-            if heading and header.headings.count(heading) == 1 and not header.misfit
-            else signal.column + 1
-        )
+        return heading if heading and header.headings.count(heading) == 1 else signal.column + 1
 
     return data | {"columns": {name: label(signal) for name, signal in signals.items()}}
 

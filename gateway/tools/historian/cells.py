@@ -137,7 +137,7 @@ class Qualities:
         if not cell or self._good:
             return not cell or cell.casefold() in self._good
         if (code := _code(cell)) is None:
-            return bool(_GOOD.match(cell))
+            return bool(_GOOD.match(unicodedata.normalize("NFKC", cell)))
         if validity and code < _GOOD_CLASSIC.start:
             return code == 1
         if code:

@@ -9,6 +9,7 @@ from gateway.tools.historian.cells import is_number, is_quality, is_value, is_ve
 from gateway.tools.historian.header import Header
 from gateway.tools.historian.headings import Match, Names
 from gateway.tools.historian.layout import Column, Group, Layout, NothingWanted, NoTime
+from gateway.tools.historian.stated_units import without_unit
 from gateway.tools.historian.tables import Table
 from gateway.tools.historian.times import WINCC_DAYS
 from gateway.tools.historian.wanted import Wanted
@@ -29,7 +30,7 @@ class Columns:
         self._table, self._wanted, self._options, self._main = table, wanted, wanted.options, main
         self._headings, self._mostly, self._layout = header.headings, header.mostly, Layout(header)
         self._all = range(header.width)
-        self._plain = [headings.plain(headings.bare(heading)) for heading in self._headings]
+        self._plain = [headings.plain(without_unit(heading)) for heading in self._headings]
         self._matches = [self.names.matches(heading) for heading in self._headings]
         self._roles = [self._role(i) for i in self._all]
         self._dated = [i for i in self._all if self._mostly(dates.is_date, i) and not self._numeric(i)]
@@ -69,7 +70,8 @@ class Columns:
             times = {i for column in self._all for i in self._time(column)}
         except NoTime:
             times = set()
-        times |= {*self._dated, *self._clocks, *self._shared_times(), self._layout.wincc_days or -1}
+        times |= {i for i in self._shared_times() if not self._is_vague(i)}
+        times |= {*self._dated, *self._clocks, self._layout.wincc_days or -1}
         times.add(self._milliseconds(tuple(sorted(times & {*self._dated, *self._clocks}))[-1:]) or -1)
         labelled = {i for i in self._all if re.search(r"_(?:time|quality|status)$", self._plain[i])}
         labelled = {i for i in labelled if self._owner(i) is not None}
@@ -97,18 +99,12 @@ class Columns:
                 if min(rivals).closeness >= closest[name].closeness:
                     raise self._fault(f"column {self._headings[i]} fits two variables; give each its own")
                 del found[name]
-        if found and self.header.misfit:
-            raise self._fault(
-                f"has fewer headings than its rows have cells ({' | '.join(self._table.sample[0])[:80]}); if "
-                "commas split its numbers, save it with semicolons; otherwise give each column by its "
-                f"number, as in --column {min(found)}=NUMBER --time-column NUMBER"
-            )
         if self._options.tag_column or {"tag", "value"} <= {*self._roles} or not self._main:
             return self._wanted.positions | found  # a long file may number its tags
-        channels = any(map(str.isdigit, self._headings))
+        padding = "" if any(map(str.isdigit, self._headings)) else "0"  # 03 is a column, but 0003 a channel
+        labels = {name: labels[0] for name, labels in self.names.labels.items()}
         numbers = {
-            name: headings.column_number(labels[0] if channels else labels[0].lstrip("0"))
-            for name, labels in self.names.labels.items()
+            name: headings.column_number(label.removeprefix(padding)) for name, label in labels.items()
         }
         return self._wanted.positions | {n: i - 1 for n, i in numbers.items() if i - 1 in self._all} | found
 
@@ -175,10 +171,11 @@ class Columns:
             time = self._time(self._all[-1])
         except NoTime:
             time = ()
-        taken = {*time, self._milliseconds(time), self._layout.tag, self._layout.wincc_days, *self._qualities}
+        taken = {*time, self._milliseconds(time), self._layout.tag, self._layout.wincc_days}
         rest = [i for i in self._all if i not in taken and self._roles[i] in (None, "value")]
         rest = rest or [i for i in self._all if self._roles[i] == "set point"]
-        return [i for i in rest if self.header.cells(i) and not self._mostly(is_quality, i)] or rest[:1]
+        filled = [i for i in rest if self.header.cells(i) and i not in self._qualities]
+        return [i for i in filled if not self._mostly(is_quality, i)] or rest[:1]
 
     def _only_value(self, because: str) -> int:
         if self._options.value_column:

@@ -20,7 +20,7 @@ def open_tables(path: Path, options: DataTable, stack: ExitStack) -> list[list[T
         sheets = [sheet for sheet in sheets if sheet.title.casefold() == options.sheet.casefold()]
     if not sheets:
         raise BadInput(f"{path}: has no sheet {options.sheet!r}; give --sheet one of {', '.join(titles)}")
-    found = [tables for sheet in sheets if (tables := find_tables(sheet, options.time_column))]
+    found = [tables for sheet in sheets if (tables := find_tables(sheet, options))]
     if not found:
         raise BadInput(f"{path}: has no column named time, nor any rows of numbers; is this the right file?")
     if (number := options.table) is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from gateway.errors import BadInput
 from gateway.tools.historian import dates, headings
 from gateway.tools.historian.cells import is_number
 from gateway.tools.historian.headings import Names
@@ -16,28 +17,43 @@ class Header:
     def __init__(self, table: Table, names: Names) -> None:
         self._table, self._cells = table, dict[int, list[str]]()
         self.remarks: list[str] = []
-        self.misfit = False
-        """Whether the rows have more cells than there are headings, and nothing shows which have none."""
         rows = table.header_rows()
-        usual = max(range(len(rows)), key=lambda i: (*self._naming(rows[i][1]), -i), default=0)
+        section = table.section_start()
+        usual = max(
+            range(len(rows)), key=lambda i: (rows[i][0] > section, *self._naming(rows[i][1]), -i), default=0
+        )
 
         def named(index: int) -> int:
-            words = [cell for cell in rows[index][1] if index == usual or not headings.column_number(cell)]
+            words = [
+                cell
+                for cell in rows[index][1]
+                if index == usual or not 0 < headings.column_number(cell) <= table.width
+            ]
             return len({m.variable for word in words for m in names.matches(word) if m.role == "value"})
 
         chosen = max(range(len(rows)), key=lambda i: (named(i), i == usual, i), default=0)
-        self.line, self.headings = (rows[chosen][0], [*rows[chosen][1]]) if rows else (table.first or 1, [])
+        self.line, self.headings = (rows[chosen][0], [*rows[chosen][1]]) if rows else (table.first, [])
         self._further = [
             [*cells]
             for i, (_, cells) in enumerate(rows)
             if i != chosen and (i >= min(chosen, usual) or _is_of_units(cells))
         ]
-        if figures := [str(n) for n, cells in rows[chosen + 1 :] if any(map(is_number, cells))]:
+        if figures := [
+            str(n) for n, cells in rows[chosen:] if any(is_number(c) and c[0] != "0" for c in cells)
+        ]:
             self.remarks.append(
-                f"line {', '.join(figures)}: taken as part of the header, in spite of numbers"
+                f"line {', '.join(figures)}: holds numbers, but was taken as part of the header"
             )
-        if rows:
-            self._make_room()
+        if rows and not self._make_room():
+            misfit = (
+                f"line {self.line}: has fewer headings than the rows have cells, as in "
+                f"{' | '.join(table.sample[0])[:80]!r}; if commas split its numbers, save it with semicolons"
+            )
+            if named(chosen):
+                remedy = "otherwise give each column by its number, with --column and --time-column"
+                raise BadInput(f"{table.name}: {misfit}; {remedy}")
+            self.remarks.append(f"{misfit}; the headings were not used")
+            self.headings, self._further = [], []
         self.width = max(len(self.headings), table.width)
         for cells in (self.headings, *self._further):
             cells += [""] * (self.width - len(cells))
@@ -90,18 +106,18 @@ class Header:
         describing = not timed and (_is_of_units(cells) or {"set point", "value"} <= {*roles})
         return not describing, len(labels), timed, sum(not is_number(label) for label in labels)
 
-    def _make_room(self) -> None:
-        """For cells that most rows have and the header has not."""
+    def _make_room(self) -> bool:
+        """For cells that most rows have and the header has not. False if nothing shows which they are."""
         table, known = self._table, len(self.headings)
         if 2 * sum(any(cells[known:]) for cells in table.sample) <= len(table.sample):
-            return
-        width = max(i for i in range(table.width) if i <= known or self.cells(i)) + 1
+            return True
+        width = max(i for i in range(max(table.width, known + 1)) if i <= known or self.cells(i)) + 1
         surplus, dated = width - known, self.mostly(dates.is_time, table.key)
         timed = [i for i, cell in enumerate(self.headings) if headings.role(cell) in ("time", "date")]
         places = [i for i in range(width) if not self.cells(i)]
         if len(places) != surplus:
             places = list(range(known, width))
-            if dated and timed and timed[0] + surplus == table.key:  # the rows are numbered
+            if timed and not dated and self.mostly(dates.is_time, timed[0] + surplus):  # rows are numbered
                 places = list(range(surplus))
             elif dated and surplus == len(timed) == 1 and self.mostly(dates.is_time_of_day, table.key + 1):
                 places = [table.key + 1]
@@ -109,8 +125,7 @@ class Header:
                 any(self.mostly(is_number, i) for i in places)
                 and (not dated or (table.separator == "," and self.mostly(str.isdigit, width - 1)))
             ):
-                self.misfit = True
-                return
+                return False
         for cells in (self.headings, *self._further):
             for place in places:
                 cells.insert(place, "")
@@ -118,6 +133,7 @@ class Header:
             f"its rows have {width} cells under {known} headings, and column "
             f"{', '.join(str(place + 1) for place in places)} was taken to have none"
         )
+        return True
 
     def _spread_names(self) -> None:
         """A name may stand once above several roles, as a merged cell leaves it."""

@@ -63,7 +63,7 @@ class Source:
             parts.append(f"time from {' and '.join(times)}" if times else "each row is one period")
             if times and self.layout.header.mostly(is_value, group.time[0]):
                 parts[-1] += f" in {unit_of_times(self.layout.header.cells(group.time[0])[0], group.unit)}"
-            for column in group.columns:
+            for column in sorted(group.columns, key=lambda column: column.value):
                 tags = {name: f"tag {tag[:80]!r}" for name, tag in self._tag_of.items()}
                 for name, place in (
                     {column.variable: self._cited(column.value)} if column.variable else tags

@@ -11,6 +11,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 
 from gateway.errors import BadInput
+from gateway.site.data_schema import DataTable
 from gateway.tools.historian import headings
 from gateway.tools.historian.cells import is_number
 from gateway.tools.historian.dates import is_time
@@ -54,6 +55,11 @@ class Table:
             if len(cells) >= width or (len(cells) > max(width // 2, 1) and not any(map(_kind, cells)))
         ]
 
+    def section_start(self) -> int:
+        """The line of the last title above it, such as `[Data]` after an empty line, or 0."""
+        pairs = itertools.pairwise(self.above)
+        return max((n for (m, _), (n, cells) in pairs if n > m + 1 and not any(cells[1:])), default=0)
+
     def lines(self, *, hashed: bool = False) -> Iterator[Line]:
         with closing(self.sheet.lines(self.separator, self.first, hashed=hashed)) as lines:
             for line in lines if self.sample else ():
@@ -81,9 +87,10 @@ class _Run:
     certain: bool
 
 
-def find_tables(sheet: Sheet, time_label: str | None) -> list[Table]:
-    """Reads the sheet to its end. `time_label` is a heading that the user gave to the times."""
-    if (opening := _opening(sheet, time_label)) is None:
+def find_tables(sheet: Sheet, options: DataTable) -> list[Table]:
+    """Reads the sheet to its end."""
+    time_label = options.time_column
+    if (opening := _opening(sheet, options)) is None:
         return []
     separator, run = opening
     with closing(sheet.scan(separator)) as lines:
@@ -119,7 +126,8 @@ def find_tables(sheet: Sheet, time_label: str | None) -> list[Table]:
 def _after_break(table: Table, window: list[Line], run: _Run | None, time_label: str | None) -> Table | None:
     """Either the table goes on after some stray lines or its own header, or another one begins."""
     gap = window[: run.start] if run else window
-    following = _table(table.sheet, table.separator, window, run) if run else None
+    following = _table(table.sheet, table.separator, window, run, table.last) if run else None
+    begins = window[-1][0] + 1
     if run and following:
         known = {tuple(cells) for _, cells in table.above}
         labels = [cells for _, cells in following.header_rows() if len({*cells} - {""}) > 1]
@@ -135,13 +143,14 @@ def _after_break(table: Table, window: list[Line], run: _Run | None, time_label:
                 table.skipped.update(number for number, cells in gap if not table.is_like(cells))
             table.last, table.footer = following.last, []
             return None
+        begins = min((number for number, _ in following.header_rows()), default=following.first)
     for line in gap if table.sample else ():  # too few rows to make a run may follow a stray line
-        if table.is_like(line[1]) and not (run and table.footer) and not _has_header(table):
+        if line[0] >= begins and not table.is_like(line[1]):
+            break
+        if table.is_like(line[1]) and not _has_header(table):
             table.last, table.footer = line[0], []
         else:
             table.footer = [*table.footer[:1], line]
-    if following:
-        table.footer = []
     return following
 
 
@@ -149,16 +158,16 @@ def _has_header(table: Table) -> bool:
     return any(len({*cells} - {""}) > 1 and not any(map(_kind, cells)) for _, cells in table.footer)
 
 
-def _table(sheet: Sheet, separator: str, head: list[Line], run: _Run) -> Table:
+def _table(sheet: Sheet, separator: str, head: list[Line], run: _Run, after: int = 0) -> Table:
     above, rows = head[: run.start], [cells for _, cells in head[run.start : run.end]]
     sample = rows[: max(_SAMPLED_CELLS // max(_usual_width(rows), 1), _FEWEST_ROWS)]
-    first = above[-1][0] + 1 if above else head[0][0] * (head[0][0] > 3)
+    first = (above[-1][0] if above else after) + 1
     return Table(sheet, separator, sheet.name, run.key, above, sample, first, head[run.end - 1][0])
 
 
-def _opening(sheet: Sheet, time_label: str | None) -> tuple[str, _Run] | None:
+def _opening(sheet: Sheet, options: DataTable) -> tuple[str, _Run] | None:
     """The separator and the first table. A wrong separator leaves most digits in cells that mean nothing."""
-    found, bare = [], None
+    found, bare, time_label = [], None, options.time_column
     for separator in sheet.separators():
         with closing(sheet.scan(separator)) as lines:
             head = _head(lines, _HEADER_WITHIN)
@@ -167,6 +176,8 @@ def _opening(sheet: Sheet, time_label: str | None) -> tuple[str, _Run] | None:
             _runs(head, time_label, loose=True), key=lambda r: r.end - r.start, default=None
         ):
             rows = head[run.start :]
+            if options.rows_are_periods and run.start == 1 and _is_one_column(head):
+                return separator, run
             some = rows[:: len(rows) // 30 + 1]
             digits = sum(sum(map(str.isdigit, cell)) for _, cells in some for cell in cells if _kind(cell))
             found.append((digits * len(rows) / len(some), separator, run))
@@ -179,6 +190,11 @@ def _opening(sheet: Sheet, time_label: str | None) -> tuple[str, _Run] | None:
     first = next(each for each in found if 2 * each[0] > most)
     headed = (each for each in found if each[2].headed and each[0] >= first[0] and each[1] != " ")
     return (first if first[2].headed else next(headed, first))[1:]
+
+
+def _is_one_column(head: list[Line]) -> bool:
+    """Under a single heading, 20,5 is one number."""
+    return all(len(cells) == 1 for _, cells in head) and "," not in head[0][1][0]
 
 
 def _runs(head: list[Line], time_label: str | None, *, loose: bool) -> Iterator[_Run]:
@@ -195,11 +211,21 @@ def _runs(head: list[Line], time_label: str | None, *, loose: bool) -> Iterator[
             key = keys[0]
             while end < len(head) and _kind(_cell(head[end][1], key)) == kinds[key]:
                 end += 1
-            valued = any(is_number(c) for _, row in head[index:end] for i, c in enumerate(row) if i != key)
-            signs = (end - index >= _FEWEST_ROWS) + (key in timed) + valued
-            yield _Run(_start(head, index, key), end, key, key in timed, certain=signs > 1)
+            certain = _is_table([row for _, row in head[index:end]], key, headed=key in timed)
+            yield _Run(_start(head, index, key), end, key, key in timed, certain)
         timed = _timed(cells, time_label) or timed
         index = end
+
+
+def _is_table(rows: list[list[str]], key: int, *, headed: bool) -> bool:
+    """As against a few lines of a preamble that happen to be alike."""
+    names = {row[0] for row in rows if row[0] and not _kind(row[0])}
+    if len(names) == len(rows) <= _MOST_HEADER_ROWS:  # settings, each with its own name
+        return False
+    valued = any(is_number(cell) for row in rows for i, cell in enumerate(row) if i != key)
+    if len(rows) < _FEWEST_ROWS:
+        return headed and valued
+    return headed or valued or (len(rows[0]) > 1 and not is_number(rows[0][key]))
 
 
 def _start(head: list[Line], start: int, key: int) -> int:
@@ -210,7 +236,7 @@ def _start(head: list[Line], start: int, key: int) -> int:
         cell, others = _cell(cells, key), cells[:key] + cells[key + 1 :]
         if len(cells) == width and (cell[:1].isdigit() or _kind(cell)) and any(map(is_number, others)):
             start = index
-        elif any(others):
+        elif any(others) and len(cells) >= width:
             break
     return start
 
