@@ -59,8 +59,8 @@ def shown(*arguments):
 def test_inspect_shows_the_layout_the_times_and_each_column(tmp_path):
     lines = shown(saved(tmp_path, LOGGER))
     assert lines[1:4] == [
-        "Layout Wide, a column per variable, separated by semicolons; the header is line 2, and the rows end at "
-        "line 41",
+        "Layout Wide, a column per variable, separated by semicolons; the header is line 2, and the rows "
+        "end at line 41",
         "Time 2026-02-13T13:04:05 to 2026-02-13T13:06:02; 39 times",
         "Spacing 3 s, from 3 to 6 s",
     ]

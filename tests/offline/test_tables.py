@@ -89,6 +89,11 @@ FINDS = {
         "T1 from tag 'T1'",
     ),
     "a tag that is commented out": (long() + f"#T1,{TIMES[0]},99\n", "T1 from tag 'T1'"),
+    "a header that begins with a number": (
+        wide("7,time,Q1,Q2,T1", "{i},{t},{a},{b},{c}"),
+        "T1 from column 5",
+    ),
+    "a first row that is cut short": (long().replace("\n", "\nQ1,2026-\n", 1), "line 2: holds numbers"),
     "headings like dates": (wide("time,Q1,Q2,T1,TT-10-01-20", "{t},{a},{b},{c},5"), "T1 from column 4"),
 }
 

@@ -4,19 +4,18 @@ import itertools
 import re
 
 from gateway.errors import BadInput
-from gateway.tools.historian import dates, headings
-from gateway.tools.historian.cells import is_number, is_quality, is_value, is_verdict
+from gateway.tools.historian import headings
+from gateway.tools.historian.cells import is_quality, is_value
 from gateway.tools.historian.header import Header
 from gateway.tools.historian.headings import Match, Names
 from gateway.tools.historian.layout import Column, Group, Layout, NothingWanted, NoTime
-from gateway.tools.historian.stated_units import without_unit
+from gateway.tools.historian.roles import Roles
 from gateway.tools.historian.tables import Table
 from gateway.tools.historian.times import WINCC_DAYS
 from gateway.tools.historian.wanted import Wanted
 
 _MOST_SHOWN = 300  # characters
 _VAGUE_TIMES = ("", "t", "ts", "sampletime")  # each may as well head a temperature or a setting
-_HINT_OF_QUALITY = re.compile(r"qual|stat|sts|(?:^|_)q$")
 
 
 class Columns:
@@ -30,34 +29,29 @@ class Columns:
         self._table, self._wanted, self._options, self._main = table, wanted, wanted.options, main
         self._headings, self._mostly, self._layout = header.headings, header.mostly, Layout(header)
         self._all = range(header.width)
-        self._plain = [headings.plain(without_unit(heading)) for heading in self._headings]
-        self._matches = [self.names.matches(heading) for heading in self._headings]
-        self._roles = [self._role(i) for i in self._all]
-        self._dated = [i for i in self._all if self._mostly(dates.is_date, i) and not self._numeric(i)]
-        self._clocks = [i for i in self._all if self._mostly(dates.is_time_of_day, i)]
-        self._taken: set[int] = set()
-        self._qualities = [i for i in self._all if self._is_quality_column(i)]
+        self._known, self._taken = Roles(header, self.names, wanted.options.good_quality), set[int]()
         keys = [headings.plain(heading).replace("_", "") for heading in self._headings]
         if "timestring" in keys and "timems" in keys:
             self._layout.wincc_days = keys.index("timems")
 
     def layout(self) -> Layout:
+        known = self._known
         layout = self._layout
         values = self._values()
         self._taken = {*values.values()}
         if not values and (tag := self._tag_column()) is not None:
-            layout.tag, layout.unit = tag, self._roles.index("unit") if "unit" in self._roles else None
+            layout.tag, layout.unit = tag, known.roles.index("unit") if "unit" in known.roles else None
             values = {"": self._only_value(f"holds tags in column {layout.heading(tag)}")}
         values = values or self._single_tag()
         layout.where = [(self._given(label, "--where"), text) for label, text in self._options.where.items()]
-        headed = {"time", "date"} & {*self._roles}
+        headed = {"time", "date"} & {*known.roles}
         paired = not headed and all(self._column(name, "time") is not None for name in values)
         groups: dict[tuple[int, ...], list[Column]] = {}
         for name, column in values.items():
             time, stamp = self._times(name, column, paired=paired)
-            column += time[:1] == (column,) and column in self._dated  # the name is above the times
+            column += time[:1] == (column,) and column in known.dated  # the name is above the times
             quality = self._quality(name, column)
-            validity = quality is not None and "validity" in (self._roles[quality], *self._parts(quality))
+            validity = quality is not None and "validity" in (known.roles[quality], *known.parts(quality))
             groups.setdefault(time, []).append(Column(name, column, quality, validity, stamp))
         for time, columns in groups.items():
             layout.groups.append(Group(time, self._unit(time), self._milliseconds(time), columns))
@@ -66,40 +60,44 @@ class Columns:
 
     def value_columns(self) -> list[int]:
         """All that may be given to a variable, for a reader who names none."""
+        known = self._known
         try:
             times = {i for column in self._all for i in self._time(column)}
         except NoTime:
             times = set()
         times |= {i for i in self._shared_times() if not self._is_vague(i)}
-        times |= {*self._dated, *self._clocks, self._layout.wincc_days or -1}
-        times.add(self._milliseconds(tuple(sorted(times & {*self._dated, *self._clocks}))[-1:]) or -1)
-        labelled = {i for i in self._all if re.search(r"_(?:time|quality|status)$", self._plain[i])}
-        labelled = {i for i in labelled if self._owner(i) is not None}
-        rest = [i for i in self._all if i not in {*times, *self._qualities, *labelled}]
+        times |= {*known.dated, *known.clocks, self._layout.wincc_days or -1}
+        times.add(self._milliseconds(tuple(sorted(times & {*known.dated, *known.clocks}))[-1:]) or -1)
+        labelled = {i for i in self._all if re.search(r"_(?:time|quality|status)$", known.plain[i])}
+        labelled = {i for i in labelled if known.owner(i) is not None}
+        rest = [i for i in self._all if i not in {*times, *known.qualities, *labelled}]
         return [i for i in rest if any(map(is_value, self.header.cells(i, None)))]
 
     def likely_tag_column(self) -> int | None:
         """That of a long file, as far as the table alone can tell."""
+        known = self._known
         if self._options.tag_column:
             return self._given(self._options.tag_column, "--tag-column")
-        texts = self._texts()
-        valued = [i for i in self._all if self._roles[i] == "value" or self._plain[i].endswith("_value")]
+        texts = known.texts()
+        valued = [i for i in self._all if known.roles[i] == "value" or known.plain[i].endswith("_value")]
         nameless = not any(self._headings) and len(self._headings) == 3
         if len(valued) != 1 and not self._options.value_column and not nameless:
             return None
-        named = [i for i in self._all if self._roles[i] == "tag"]
+        named = [i for i in self._all if known.roles[i] == "tag"]
         return max(named or texts, key=lambda i: len({*self.header.cells(i, None)}), default=None)
 
     def _values(self) -> dict[str, int]:
         found = {name: i for name in self.names.labels if (i := self._column(name, "value")) is not None}
-        closest = {name: min(m for m in self._matches[i] if m.variable == name) for name, i in found.items()}
+        closest = {
+            name: min(m for m in self._known.matches[i] if m.variable == name) for name, i in found.items()
+        }
         for name, i in list(found.items()):
             rivals = [m for other, m in closest.items() if other != name and found.get(other) == i]
             if closest[name].closeness in (1, 2, 3, 4) and rivals:  # names that differ only in letter case
                 if min(rivals).closeness >= closest[name].closeness:
                     raise self._fault(f"column {self._headings[i]} fits two variables; give each its own")
                 del found[name]
-        if self._options.tag_column or {"tag", "value"} <= {*self._roles} or not self._main:
+        if self._options.tag_column or {"tag", "value"} <= {*self._known.roles} or not self._main:
             return self._wanted.positions | found  # a long file may number its tags
         padding = "" if any(map(str.isdigit, self._headings)) else "0"  # 03 is a column, but 0003 a channel
         labels = {name: labels[0] for name, labels in self.names.labels.items()}
@@ -109,16 +107,17 @@ class Columns:
         return self._wanted.positions | {n: i - 1 for n, i in numbers.items() if i - 1 in self._all} | found
 
     def _column(self, name: str, *roles: str) -> int | None:
+        known = self._known
         fitting: list[tuple[Match, int]] = sorted(
-            (match, i) for i in self._all for match in self._matches[i] if match.variable == name
+            (match, i) for i in self._all for match in known.matches[i] if match.variable == name
         )
         fitting = [(match, i) for match, i in fitting if match.role in roles]
         best = list(dict.fromkeys(i for match, i in fitting if match.closeness == fitting[0][0].closeness))
         if len(best) > 1:  # one name above several columns, and below it what each holds
             undated = [
-                i for i in best if i not in self._dated and self._subrole(i) not in ("time", "quality")
+                i for i in best if i not in known.dated and known.subrole(i) not in ("time", "quality")
             ]
-            best = [i for i in best if self._subrole(i) in roles] or undated or best
+            best = [i for i in best if known.subrole(i) in roles] or undated or best
         if len(best) > 1 and "value" in roles:
             listed = ", ".join(f"{i + 1} is {self.header.label(i)!r}" for i in best)[:_MOST_SHOWN]
             remedy = f"choose by number, as in --column {name}=NUMBER"
@@ -126,10 +125,10 @@ class Columns:
         return best[0] if best else None
 
     def _tag_column(self) -> int | None:
-        named = [i for i in self._all if self._roles[i] == "tag"]
+        named = [i for i in self._all if self._known.roles[i] == "tag"]
         if self._options.tag_column or not self._main:
             return self.likely_tag_column() if self._options.tag_column or named else None
-        seen: dict[int, set[str]] = {i: set() for i in (*named, *self._texts())}
+        seen: dict[int, set[str]] = {i: set() for i in (*named, *self._known.texts())}
         for _, cells in self._table.lines(hashed=True) if seen else ():  # it may be sorted by tag
             for i, known in seen.items():
                 if i < len(cells) and cells[i] not in known:
@@ -137,12 +136,6 @@ class Columns:
                         return i
                     known.update(cells[i : i + 1] if len(known) < 10_000 else ())
         return None if self._named_for() and not named else self.likely_tag_column()
-
-    def _texts(self) -> list[int]:
-        def is_text(cell: str) -> bool:
-            return not (is_value(cell) or dates.is_time(cell) or is_verdict(cell))
-
-        return [i for i in self._all if self._roles[i] in (None, "tag") and self._mostly(is_text, i)]
 
     def _named_for(self) -> list[str]:
         found = next(filter(None, map(self.names.matches, (*self._file_labels, "value"))), [])
@@ -153,7 +146,7 @@ class Columns:
         wanted, tags = self._named_for(), list(self._wanted.nodes)
         alone = self._main and len(tags) == 1 and not self._options.columns
         if not wanted and alone and len(free := self._free()) == 1:
-            wanted = tags if not self._headings[free[0]] or self._roles[free[0]] == "value" else []
+            wanted = tags if not self._headings[free[0]] or self._known.roles[free[0]] == "value" else []
         if wanted:
             return dict.fromkeys(wanted, self._only_value(f"is named for {wanted[0]}"))
         missing, given = list(self._wanted.required), self._options.columns
@@ -172,16 +165,16 @@ class Columns:
         except NoTime:
             time = ()
         taken = {*time, self._milliseconds(time), self._layout.tag, self._layout.wincc_days}
-        rest = [i for i in self._all if i not in taken and self._roles[i] in (None, "value")]
-        rest = rest or [i for i in self._all if self._roles[i] == "set point"]
-        filled = [i for i in rest if self.header.cells(i) and i not in self._qualities]
+        rest = [i for i in self._all if i not in taken and self._known.roles[i] in (None, "value")]
+        rest = rest or [i for i in self._all if self._known.roles[i] == "set point"]
+        filled = [i for i in rest if self.header.cells(i) and i not in self._known.qualities]
         return [i for i in filled if not self._mostly(is_quality, i)] or rest[:1]
 
     def _only_value(self, because: str) -> int:
         if self._options.value_column:
             return self._given(self._options.value_column, "--value-column")
-        candidates = [i for i in self._all if self._roles[i] == "value"] or self._free()
-        candidates = [i for i in candidates if self._plain[i].endswith("_value")] or candidates
+        candidates = [i for i in self._all if self._known.roles[i] == "value"] or self._free()
+        candidates = [i for i in candidates if self._known.plain[i].endswith("_value")] or candidates
         if len(candidates) != 1:
             remedy = f"no one column of values ({self.header.listed()}); name it with --value-column"
             raise NothingWanted(f"{self._where()}: {because}, but {remedy}")
@@ -189,41 +182,47 @@ class Columns:
 
     def _times(self, name: str, column: int, *, paired: bool) -> tuple[tuple[int, ...], int | None]:
         """The columns of the row's time, and that of the value's source time."""
+        known = self._known
         if self._options.rows_are_periods:
             return (), None
-        if column in self._dated and column + 1 in self._all:
+        if column in known.dated and column + 1 in self._all:
             return (column,), None
         own = self._column(name, "time")
         if not self._options.time_column:
             if own is not None and (paired or not self._shared_times()):
                 return (own,), None
             before = column - 1  # a pair of columns under one name
-            if (before in self._dated or (column and self._subrole(before) == "time")) and (
+            if (before in known.dated or (column and known.subrole(before) == "time")) and (
                 self._headings[before] == self._headings[column] != ""
-                or (self._wanted.positions and self._owner(before) == column)
+                or (self._wanted.positions and known.owner(before) == column)
             ):
                 return (before,), None
         return self._time(column), None if name in self._wanted.inputs else own
 
     def _shared_times(self) -> list[int]:
         """The likeliest first."""
-        headed = [i for i in self._all if self._roles[i] in ("time", "date") and self._may_be_time(i)]
-        found = {*headed, *(i for i in self._dated if not self._parts(i))}
-        found = found or {i for i in self._clocks if not self._parts(i)}
-        whole = [i for i in self._dated if not self._is_day_alone(i)]
+        known = self._known
+        headed = {i for i in self._all if known.roles[i] in ("time", "date") and self._may_be_time(i)}
+        found = {*headed, *(i for i in known.dated if not known.parts(i))}
+        found = found or {i for i in known.clocks if not known.parts(i)}
+        whole = known.dated.difference(known.days)
         return sorted(
             found,
             key=lambda i: (
                 self._headings[i].strip("_").casefold() != "time",
                 i not in whole,
                 i not in headed,
-                i in self._dated,
+                i in known.dated,
                 i,
             ),
         )
 
     def _is_vague(self, column: int) -> bool:
-        return self._plain[column] in _VAGUE_TIMES and self._numeric(column) and not self._unit((column,))
+        return (
+            self._known.plain[column] in _VAGUE_TIMES
+            and self._known.numeric(column)
+            and not self._unit((column,))
+        )
 
     def _may_be_time(self, column: int) -> bool:
         """Numbers under a vague heading, or none, must be in order, and be no variable's."""
@@ -237,6 +236,7 @@ class Columns:
         return ordered and moving and column not in self._taken and "°" not in self._headings[column]
 
     def _time(self, column: int) -> tuple[int, ...]:
+        known = self._known
         candidates, days = self._shared_times(), self._layout.wincc_days
         if self._options.rows_are_periods:
             return ()
@@ -246,22 +246,18 @@ class Columns:
             chosen = days
         elif candidates:
             twins = [i for i in candidates if self._headings[i] == self._headings[candidates[0]]]
-            twins = [i for i in twins if (i in self._dated) == (candidates[0] in self._dated)]
+            twins = [i for i in twins if (i in known.dated) == (candidates[0] in known.dated)]
             chosen = max((i for i in twins if i < column), default=twins[0])
         elif not any(self._headings) and len(self._all) > 1 and self._may_be_time(0):
             chosen = 0
         else:
             raise NoTime(self._where(), self.header.listed())
         self._layout.time_guessed = not self._options.time_column and self._is_vague(chosen)
-        days_alone = [i for i in self._all if self._is_day_alone(i)]
-        if self._clocks and days_alone and chosen in (*self._clocks, *days_alone):
-            day, clock = (min(group, key=lambda i: abs(i - chosen)) for group in (days_alone, self._clocks))
+        days_alone = known.days
+        if known.clocks and days_alone and chosen in (*known.clocks, *days_alone):
+            day, clock = (min(group, key=lambda i: abs(i - chosen)) for group in (days_alone, known.clocks))
             return day, clock
         return (chosen,)
-
-    def _is_day_alone(self, column: int) -> bool:
-        may_be = column in self._dated or self._roles[column] == "date"
-        return may_be and self._mostly(lambda cell: ":" not in cell and dates.is_date(cell), column)
 
     def _unit(self, time: tuple[int, ...]) -> str | None:
         if not time or time[0] == self._layout.wincc_days:
@@ -275,44 +271,25 @@ class Columns:
             re.search(r":\d\d:\d\d(?![.,:;]0*[1-9])", c) for c in self.header.cells(time[-1])
         ):
             return None
-        found = (i for i in self._all if self._roles[i] == "milliseconds" and i not in self._taken)
+        found = (i for i in self._all if self._known.roles[i] == "milliseconds" and i not in self._taken)
         return next((i for i in found if all(len(c) <= 3 for c in self.header.cells(i, None))), None)
 
     def _quality(self, name: str, column: int) -> int | None:
+        known = self._known
         if (own := self._column(name, "quality", "validity")) is not None:
             return own
-        qualities = [i for i in self._qualities if i not in self._taken and i != column]
+        qualities = [i for i in known.qualities if i not in self._taken and i != column]
         if self._layout.tag is None:
-            owners = {i: self._owner(i) for i in qualities}
+            owners = {i: known.owner(i) for i in qualities}
             if owned := [i for i in qualities if owners[i] == column]:
                 return owned[0]
-            listed = [i for i in qualities if owners[i] is None and self._roles[i]]
+            listed = [i for i in qualities if owners[i] is None and known.roles[i]]
             if len(listed or qualities) > 1:
                 return column + 1 if owners.get(column + 1, column) is None else None
             qualities = listed or [i for i in qualities if owners[i] is None]
         return min(
-            qualities, key=lambda i: (not self._mostly(is_quality, i), not self._roles[i]), default=None
+            qualities, key=lambda i: (not self._mostly(is_quality, i), not known.roles[i]), default=None
         )
-
-    def _owner(self, column: int) -> int | None:
-        """The column that this one tells about, as `Flow_Q` does about `Flow`."""
-        stems = {i: re.sub(r"_(?:valuey?|pv)$", "", self._plain[i]) for i in self._all if i != column}
-        found = [i for i, stem in stems.items() if stem and f"_{stem}_" in f"_{self._plain[column]}_"]
-        found = [i for i in found if self._roles[i] is None and i not in (*self._dated, *self._qualities)]
-        return max(found, key=lambda i: (len(stems[i]), -abs(column - 0.5 - i)), default=None)
-
-    def _is_quality_column(self, column: int) -> bool:
-        cells, good = self.header.cells(column, None), self._options.good_quality
-        if not self._headings[column] and self._mostly(is_quality, column):
-            return True
-        if self._roles[column] in ("quality", "validity"):
-            # In a wide file, a lone `Status` is as likely the machine's.
-            vague = self._plain[column] == "status" and not {"tag", "value"} & {*self._roles}
-            return not vague or bool(good) or self._mostly(is_quality, column)
-        if _HINT_OF_QUALITY.search(self._plain[column]):
-            coded = "192" in cells and all(map(str.isdigit, cells)) and len({*cells}) < 10
-            return coded or self._mostly(is_verdict, column) or not {*good}.isdisjoint(cells)
-        return self._mostly(is_verdict, column) and any(cell.lower().startswith("good") for cell in cells)
 
     def _given(self, label: str, flag: str) -> int:
         if (column := self.header.find(label)) is None:
@@ -320,26 +297,6 @@ class Columns:
                 f"{self._where()}: has no column {label!r} ({self.header.listed()}); check {flag}"
             )
         return column
-
-    def _role(self, column: int) -> str | None:
-        """From its heading, or from a further header row."""
-        role, below = headings.role(self._headings[column]), self._subrole(column)
-        if matches := self._matches[column]:  # `t` may be the time, beside a temperature `T`
-            return None if min(matches).closeness == 0 else role
-        if below == "time" and self._numeric(column):
-            return role if role == "date" else below
-        return role or (below if below in ("time", "quality") else None)
-
-    def _subrole(self, column: int) -> str | None:
-        labels = [*self.header.below(column), *re.findall(r"[(\[](\w+)[)\]]$", self._headings[column])]
-        roles = map(headings.role, labels)
-        return next((role for role in roles if role in ("time", "quality", "value")), None)
-
-    def _parts(self, column: int) -> list[str]:
-        return [match.role for match in self._matches[column]]
-
-    def _numeric(self, column: int) -> bool:
-        return self._mostly(is_number, column)
 
     def _where(self) -> str:
         return f"{self._table.name}: line {self.header.line}"

@@ -1,5 +1,6 @@
 """A table's header: the row that names its columns, and what the further rows say of each."""
 
+import re
 from collections.abc import Callable
 
 from gateway.errors import BadInput
@@ -10,6 +11,7 @@ from gateway.tools.historian.stated_units import units_in
 from gateway.tools.historian.tables import Table
 
 _SAMPLED_CELLS = 30
+_MOST_LINES_SHOWN = 20
 _MOST_SHOWN = 300  # characters
 
 
@@ -38,12 +40,12 @@ class Header:
             for i, (_, cells) in enumerate(rows)
             if i != chosen and (i >= min(chosen, usual) or _is_of_units(cells))
         ]
-        if figures := [
-            str(n) for n, cells in rows[chosen:] if any(is_number(c) and c[0] != "0" for c in cells)
-        ]:
-            self.remarks.append(
-                f"line {', '.join(figures)}: holds numbers, but was taken as part of the header"
-            )
+        figures = [
+            str(n) for n, cells in table.above if n >= self.line and _has_figures(cells, self.headings)
+        ]
+        if rows and figures:
+            lines = ", ".join(figures[:_MOST_LINES_SHOWN])
+            self.remarks.append(f"line {lines}: holds numbers, but was taken as part of the header")
         if rows and not self._make_room():
             misfit = (
                 f"line {self.line}: has fewer headings than the rows have cells, as in "
@@ -142,6 +144,13 @@ class Header:
             roles = [headings.role(cell) for i in range(start, end) for cell in self.below(i)]
             if self.below(start) and "value" in roles:
                 self.headings[start:end] = [self.headings[start]] * (end - start)
+
+
+def _has_figures(cells: list[str], names: list[str]) -> bool:
+    """Whether it might have been a row. Names may begin with a digit, and channels with a zero."""
+    if cells == names:
+        return any(is_number(cell) and not re.fullmatch(r"0\d+", cell) for cell in cells)
+    return any(is_number(cell) or re.match(r"\d{2,4}[-./]\d*", cell) for cell in cells)
 
 
 def _is_of_units(cells: list[str]) -> bool:

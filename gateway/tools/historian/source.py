@@ -64,15 +64,9 @@ class Source:
             if times and self.layout.header.mostly(is_value, group.time[0]):
                 parts[-1] += f" in {unit_of_times(self.layout.header.cells(group.time[0])[0], group.unit)}"
             for column in sorted(group.columns, key=lambda column: column.value):
-                tags = {name: f"tag {tag[:80]!r}" for name, tag in self._tag_of.items()}
-                for name, place in (
-                    {column.variable: self._cited(column.value)} if column.variable else tags
-                ).items():
-                    stated, own = self.units[name], self.wanted.units.get(name)
-                    parts.append(
-                        f"{name} from {place}"
-                        + (f" in {stated}" if stated else f", taken as {own}" if own else "")
-                    )
+                places = {name: f"tag {tag[:80]!r}" for name, tag in self._tag_of.items()}
+                places |= {column.variable: self._cited(column.value)} if column.variable else {}
+                parts += [f"{name} from {place}{self._unit_words(name)}" for name, place in places.items()]
                 parts += [f"values from {self._cited(column.value)}"] * (not column.variable)
                 if column.quality is not None:
                     parts[-1] += f", with its quality from {self._cited(column.quality)}"
@@ -98,6 +92,10 @@ class Source:
                 f"line {lines}: taken as a footer ({' '.join(footer[0][1])[:60].strip()!r}), and passed over"
             )
         return [f"{self.name}: {remark}" for remark in remarks]
+
+    def _unit_words(self, name: str) -> str:
+        stated, own = self.units[name], self.wanted.units.get(name)
+        return f" in {stated}" if stated else f", taken as {own}" if own else ""
 
     def _cited(self, column: int) -> str:
         label = self.layout.header.label(column)

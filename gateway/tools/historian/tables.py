@@ -52,7 +52,12 @@ class Table:
         return [
             (number, cells)
             for number, cells in self.above[-_MOST_HEADER_ROWS:]
-            if len(cells) >= width or (len(cells) > max(width // 2, 1) and not any(map(_kind, cells)))
+            if len(cells) >= width
+            or (
+                len(cells) > max(width // 2, 1)
+                and not _is_figure(_cell(cells, self.key))
+                and not any(map(_kind, cells))
+            )
         ]
 
     def section_start(self) -> int:
@@ -71,7 +76,7 @@ class Table:
     def goes_on(self, cells: list[str]) -> bool:
         """A mistyped time counts too, so that it is reported and not passed over."""
         cell = _cell(cells, self.key) or next(filter(None, cells))
-        return cell[0].isdigit() or bool(_kind(cell))
+        return _is_figure(cell)
 
     def is_like(self, cells: list[str]) -> bool:
         row = self.sample[0]
@@ -205,7 +210,9 @@ def _runs(head: list[Line], time_label: str | None, *, loose: bool) -> Iterator[
         cells = head[index][1]
         kinds = [*map(_kind, cells)]
         keys = [i for i in timed if _cell(kinds, i)] + [i for i, kind in enumerate(kinds) if kind == "time"]
-        keys += [i for i, kind in enumerate(kinds if loose else kinds[:1]) if kind]
+        named = _timed(cells, time_label)
+        if not named or kinds.count("") < 2:  # a header may begin with a number too
+            keys += [i for i, kind in enumerate(kinds if loose else kinds[:1]) if kind]
         end = index + 1
         if keys and "value" not in map(headings.role, cells[keys[0] + 1 :] if "number" not in kinds else ()):
             key = keys[0]
@@ -213,7 +220,7 @@ def _runs(head: list[Line], time_label: str | None, *, loose: bool) -> Iterator[
                 end += 1
             certain = _is_table([row for _, row in head[index:end]], key, headed=key in timed)
             yield _Run(_start(head, index, key), end, key, key in timed, certain)
-        timed = _timed(cells, time_label) or timed
+        timed = named or timed
         index = end
 
 
@@ -234,7 +241,7 @@ def _start(head: list[Line], start: int, key: int) -> int:
     for index in range(start - 1, -1, -1):
         cells = head[index][1]
         cell, others = _cell(cells, key), cells[:key] + cells[key + 1 :]
-        if len(cells) == width and (cell[:1].isdigit() or _kind(cell)) and any(map(is_number, others)):
+        if len(cells) == width and _is_figure(cell) and any(map(is_number, others)):
             start = index
         elif any(others) and len(cells) >= width:
             break
@@ -263,6 +270,10 @@ def _timed(cells: list[str], time_label: str | None) -> list[int]:
 
 def _usual_width(rows: list[list[str]]) -> int:
     return Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+
+
+def _is_figure(cell: str) -> bool:
+    return cell[:1].isdigit() or bool(_kind(cell))
 
 
 def _kind(cell: str) -> str:
