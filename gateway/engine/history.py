@@ -25,6 +25,7 @@ RETAKEN_AT_ONCE = 16  # so short a pass is never put off, since an analyser's us
 RETAKEN_PER_PERIOD = 6
 MOST_RETAKEN = 32  # in one period, from what quieter ones have left unused
 
+_LONGEST_WAIT = 1000  # periods for which a stale sample is kept beyond the reach of late readings
 _STRAYED = 1.0  # standard deviations, in any state
 _STRAYED_IN_A_FAULT = 0.5  # the bank then knows more than a sample can tell
 
@@ -231,7 +232,7 @@ class History:
     def _drop_oldest(self) -> None:
         """A stale sample stays longer, to wait for the next pass."""
         for number in range(next(iter(self._entries)), self._newest - self._reach):
-            if number in self._stale and number >= self._newest - self._reach - self._patience:
+            if number in self._stale and number >= self._newest - self._reach - _LONGEST_WAIT:
                 break
             del self._entries[number]
             self._stale.discard(number)

@@ -285,7 +285,12 @@ def test_the_last_verdict_of_a_silent_bank_stands_and_quality_soon_says_so():
         == [Status.GOOD] * 4 + [Status.UNBACKED] * 17 + [Status.GOOD] * 2
     )
     assert "no verdict" in results[130].outputs["F_B1_out"].reason
-    assert [result.divert for result in results[124:130]] == [False] * 4 + [True] * 2
+
+
+def test_diversion_is_advised_soon_after_the_forecast_falls_silent(line):
+    taken = [snapshot for _, snapshot in snapshots(line, simulated(line, 70))]
+    results = taken_by(SoftSensor(line), taken, silent=range(60, 70))
+    assert [result.divert for result in results[59:65]] == [False] * 4 + [True] * 2
 
 
 @pytest.mark.parametrize("silence", [2, 25, 150])
