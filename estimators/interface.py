@@ -34,6 +34,10 @@ class Sample:
     """Which of the site's descriptions of the noise held. Its means and variances are in the fields above."""
     excited: bool = True
     """Whether recent readings tell the parameters apart. If not, nothing about them may be forgotten."""
+    stepped: Sequence[int] = ()
+    """The states whose process variance has room for a step that their sensors show."""
+    believed: Sequence[int] = ()
+    """The sensors that must be taken for healthy, since nothing backs the model against them."""
 
     def drifted(self, states: Array) -> Array:
         return states if self.process_mean is None else states + self.process_mean

@@ -1,12 +1,14 @@
 """Which states the readings determine, and which of the others at least forget a wrong start."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from estimators.analysis.linear import Linear, triangle
+from estimators.analysis.linear import Linear, linearisations, triangle
 from estimators.interface import Array, Mask
+from estimators.models.system import System
 
 WATCHED_SAMPLES = 300
 
@@ -42,6 +44,28 @@ def observability(linear: Linear) -> Observability:
         outputs_detectable=_lengths(linear.shows @ unforgotten) <= _DETERMINED_BELOW * _lengths(linear.shows),
         vague=_lengths(_left_in_practice(linear)) > _VAGUE_ABOVE,
     )
+
+
+def at_best(system: System, outputs: Sequence[str]) -> tuple[Observability, Linear, Mask] | None:
+    """At the better of the usual points, with that linearisation and the states that are judged.
+
+    A bias that can only jump is zero until then, and is left out. None if there are no finite derivatives.
+    """
+    unknown = ~system.offsets.any(axis=0) | (system.initial_variance + system.noise_variance > 0)
+    judged = [
+        (observability(linear.of(unknown)), linear, unknown) for linear in linearisations(system, outputs)
+    ]
+    return max(
+        reversed(judged), key=lambda one: (one[0].detectable.sum(), one[0].observable.sum()), default=None
+    )
+
+
+def undetectable(system: System) -> Mask:
+    """The uncertain states in which an error stays, whatever the readings, at the usual inputs."""
+    found = np.zeros(len(system.states), dtype=bool)
+    if best := at_best(system, [system.states[0].name]):
+        found[best[2]] = ~best[0].detectable
+    return np.asarray(found & (system.initial_variance + system.noise_variance > 0))
 
 
 def unseen_modes(linear: Linear) -> int:

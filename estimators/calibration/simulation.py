@@ -45,7 +45,12 @@ class Simulator:
             {name: {"sigma": 1.0} for name in fitted if not model.variables[name].estimated}
         )
         self.system = system = System(
-            carried, sensors, period, integration.method, _FINER * integration.substeps
+            carried,
+            sensors,
+            period,
+            integration.method,
+            _FINER * integration.substeps,
+            adaptive=integration.adaptive,
         )
         self.states = [model.variables[state.name] for state in system.states]
         self.places = [[state.name for state in self.states].index(name) for name in fitted]
@@ -56,13 +61,8 @@ class Simulator:
         z, u = symbols(system.rate)
         self.drives = ca.DM(ca.jacobian_sparsity(system.rate(z, u), z), 1).full().T > 0
         """Whether the row's state is in the rate of the column's."""
-        own, estimated = ca.vertsplit(z, [0, len(model.states), len(self.states)])
-        values = iter(ca.vertsplit(estimated))
-        p = ca.vertcat(*(next(values) if v.estimated else v.value for v in carried.parameters))
-        settled = ca.vertcat(model.settled(own, u, p), estimated)
-        start = ca.vertcat(
-            *(z[i] + settled[i] if self.left_open[i] else z[i] for i in range(len(self.states)))
-        )
+        z, u = symbols(system.settled)
+        start = system.settled(z, u) + z * self.left_open.astype(float)
         self.start = Evaluator(with_jacobian("start", ca.Function("start", [z, u], [start])))
         """A state that the site leaves open begins where it would settle, plus its entry of the argument."""
 
@@ -228,6 +228,9 @@ class Simulation:
                 spread = max(NORMAL_MAD * float(np.median(np.abs(readings - middle))), sensor.sigma)
                 first[sensor.name] = readings[0] if abs(readings[0] - middle) <= 4 * spread else middle
                 first.setdefault(sensor.measures, first[sensor.name])
+        first |= dict(
+            zip((v.name for v in simulator.model.inputs), self.stretch.inputs[0].tolist(), strict=True)
+        )
         values = np.where(simulator.left_open, 0.0, simulator.system.usual_state)
         for index, state in enumerate(simulator.states):
             if state.start_from:

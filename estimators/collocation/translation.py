@@ -44,6 +44,16 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_COS: pyomo.cos,
     ca.OP_TAN: pyomo.tan,
     ca.OP_TANH: pyomo.tanh,
+    ca.OP_SINH: lambda a: (pyomo.exp(a) - pyomo.exp(-a)) / 2,
+    ca.OP_COSH: lambda a: (pyomo.exp(a) + pyomo.exp(-a)) / 2,
+    ca.OP_ASIN: pyomo.asin,
+    ca.OP_ATAN: pyomo.atan,
+    ca.OP_ATAN2: lambda y, x: 2 * pyomo.atan(y / (pyomo.sqrt(x**2 + y**2) + x + _TINY)),
+    ca.OP_SIGN: lambda a: a / (abs(a) + _TINY),
+    ca.OP_EQ: lambda a, b: 1 - _truth(a - b),
+    ca.OP_NE: lambda a, b: _truth(a - b),
+    ca.OP_AND: lambda a, b: _truth(a) * _truth(b),
+    ca.OP_OR: lambda a, b: _truth(abs(a) + abs(b)),
     ca.OP_FABS: abs,
     ca.OP_FMAX: lambda a, b: b + _positive_part(a - b),
     ca.OP_FMIN: lambda a, b: b - _positive_part(b - a),
@@ -52,7 +62,8 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_NOT: lambda a: 1 - _truth(a),
     ca.OP_IF_ELSE_ZERO: lambda condition, a: _truth(condition) * a,
 }
-_REPEATING = {ca.OP_FMAX, ca.OP_FMIN, ca.OP_LT, ca.OP_LE, ca.OP_NOT, ca.OP_IF_ELSE_ZERO}
+_REPEATING = {ca.OP_SINH, ca.OP_COSH, ca.OP_ATAN2, ca.OP_SIGN, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR}
+_REPEATING |= {ca.OP_FMAX, ca.OP_FMIN, ca.OP_LT, ca.OP_LE, ca.OP_NOT, ca.OP_IF_ELSE_ZERO}
 
 
 class Translation:

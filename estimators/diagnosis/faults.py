@@ -20,7 +20,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.diagnosis.steps import stepped
 from estimators.interface import Array, Sample
 from estimators.models.system import System
 
@@ -174,6 +173,7 @@ class Catalogue:
 
         listed = [(number, *change) for number, chain in enumerate(self.chains) for change in chain.changes]
         self.chain, self.before, after, self.rate, jump, self.needs = map(np.array, zip(*listed, strict=True))
+        self._to_normal = (after == NORMAL).astype(float)
         self.code_step = (after - self.before) * self.places[self.chain]
         self.jump_variance = np.zeros((len(listed), self.size))
         self.wander_variance = np.zeros((len(self.chains), 3, self.size))
@@ -186,13 +186,13 @@ class Catalogue:
             self.wander_variance[number, DRIFTING, slope.entry] = slope.wander**2
 
         self._rivals_of_steps = [
-            (index, state, (self.chain == of_entry[bias]) & (after == MOVED))
+            (index, (self.chain == of_entry[bias]) & (after == MOVED))
             for index, state in enumerate(system.states)
             for sensor, bias in np.argwhere(system.offsets).tolist()
             if state.step and system.measured[sensor] == state.name and bias in of_entry
         ]
         self.burdens = np.full(len(self.chains), _BURDEN_OF_PROOF)
-        for *_, changes in self._rivals_of_steps:
+        for _, changes in self._rivals_of_steps:
             self.burdens[self.chain[changes]] = _BURDEN_AGAINST_A_STEP
         self._jumping = [(of_entry[i], i, state) for i, state in enumerate(system.model.states) if state.jump]
         self._rivals = [
@@ -213,10 +213,12 @@ class Catalogue:
         What is taken for a step of a parameter may be a jump of its sensor's bias instead.
         """
         rates, undone = self.rate, np.zeros((len(self.rate), len(sample.process_variance)))
-        for index, state, changes in self._rivals_of_steps:
-            if stepped(state, sample.process_variance[index]):
+        for index, changes in self._rivals_of_steps:
+            if index in sample.stepped:
                 rates = np.where(changes, _STEP_IS_A_BIAS, rates)
                 undone[changes, index] = sample.process_variance[index]
+        for chain in self.of_biases[np.isin(self.sensors, sample.believed)] if sample.believed else ():
+            rates = np.where(self.chain == chain, self._to_normal, rates)
         return rates, undone
 
     def implausibility(self, modes: NDArray[np.int64], means: Array, corrections: Array) -> Array:

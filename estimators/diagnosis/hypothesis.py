@@ -8,6 +8,7 @@ import casadi as ca
 from estimators.diagnosis.faults import BIAS_STEP, Catalogue
 from estimators.interface import Expression
 from estimators.losses import limited
+from estimators.models.graphs import is_finite
 from estimators.models.system import System, with_jacobian
 from estimators.native.compiler import Compiler
 
@@ -44,9 +45,12 @@ def filter_steps(
     readings, sigmas = ca.MX.sym("readings", sensors), ca.MX.sym("sigmas", sensors)
     expected, rows = observation(mean, inputs)
     correction, updated, score = ca.MX.zeros(size), covariance, 0
-    for row, residual, sigma in zip(
-        ca.horzsplit(rows), *map(ca.vertsplit, (readings - expected, sigmas)), strict=True
+    for row, reading, residual, sigma in zip(
+        ca.horzsplit(rows), *map(ca.vertsplit, (readings, readings - expected, sigmas)), strict=True
     ):
+        row = ca.if_else(
+            is_finite(reading), row, 0 * ca.DM(row.sparsity())
+        )  # an absent sensor may be undefined
         cross = ca.mac(updated, row, ca.MX.zeros(size))
         pull, shrinkage, likelihood = weigh(residual - ca.dot(row, correction), ca.dot(row, cross), sigma)
         correction, updated = correction + cross * pull, ca.rank1(updated, -shrinkage, cross, cross)
@@ -61,18 +65,27 @@ def filter_steps(
 
 def _on_the_whole_vector(system: System, faults: Catalogue) -> list[ca.Function]:
     """The transition and the observation with their sparse Jacobians. A bias adds to its sensor's reading."""
-    symbol = ca.SX if system.advance.is_a("SXFunction") else ca.MX
+    symbol = ca.SX if all(f.is_a("SXFunction") for f in (system.advance, system.expected)) else ca.MX
     x, u, seconds = symbol.sym("x", faults.size), symbol.sym("u", len(system.usual_inputs)), symbol.sym("h")
     states, rest = ca.vertsplit(x, [0, len(system.states), faults.size])
     expected = ca.vertsplit(system.expected(states, u))
     for number, sensor in enumerate(faults.sensors):
         expected[sensor] += rest[number]
-    rest = ca.vertsplit(rest)
+    others, seconds_alone = ca.SX.sym("others", rest.numel()), ca.SX.sym("h")
+    drifted, first = ca.vertsplit(others), len(system.states)
     for _, entry, slope in faults.slopes:
-        rest[(entry or 0) - len(system.states)] += x[slope.entry] * seconds / system.period
-    advance = ca.Function("advance", [x, u, seconds], [ca.vertcat(system.advance(states, u, seconds), *rest)])
-    observe = ca.Function("observe", [x, u], [ca.vertcat(*expected)])
-    return [with_jacobian(function.name(), function, dense=False) for function in (advance, observe)]
+        drifted[(entry or 0) - first] += others[slope.entry - first] * seconds_alone / system.period
+    drift = ca.Function("drift", [others, seconds_alone], [ca.vertcat(ca.SX(0, 1), *drifted)])
+    parts = (
+        system.sparse_transition(states, u, seconds),
+        with_jacobian("drift", drift, dense=False)(rest, seconds),
+    )
+    moved, turned = zip(*parts, strict=True)
+    advance = ca.Function("advance", [x, u, seconds], [ca.vertcat(*moved), ca.diagcat(*turned)])
+    return [
+        advance,
+        with_jacobian("observe", ca.Function("observe", [x, u], [ca.vertcat(*expected)]), dense=False),
+    ]
 
 
 def _one_reading() -> ca.Function:

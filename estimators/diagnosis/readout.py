@@ -36,6 +36,9 @@ class Readout:
     biases: Array
     bias_sigmas: Array
     """Of each sensor; zero unless its bias is estimated."""
+    expected: Array
+    expected_variances: Array
+    """Of what each sensor should read, by the estimate alone."""
     dissent: Dissent | None
     coarse: bool
     """Whether the model moves too fast here for its integration step."""
@@ -52,14 +55,18 @@ class Reader:
         x, u, _ = symbols(system.advance)
         half = system.period / 2
         error = system.advance(system.advance(x, u, half), u, half) - system.advance(x, u, system.period)
+        if (
+            system.integration.adaptive or system.discrete
+        ):  # one checks itself, and the other has no half step
+            error = 0 * x
         self._integration_error = Evaluator(ca.Function("error", [x, u], [ca.densify(error)]))
 
     @np.errstate(all="ignore")
     def read(self, estimate: Estimate, sample: Sample, belief: Belief | Dissent | None) -> Readout:
         """Without the bank's `belief` about this sample, its last dissent may stand in."""
         values, jacobian = self._values(estimate.mean, sample.inputs)
-        jacobian, count = jacobian.reshape(len(values), -1), self._count
-        variances = np.maximum(((jacobian @ estimate.covariance) * jacobian).sum(axis=1), 0.0)
+        jacobian, count = jacobian.reshape(len(values), len(estimate.mean)), self._count
+        variances = own = np.maximum(((jacobian @ estimate.covariance) * jacobian).sum(axis=1), 0.0)
         if isinstance(belief, Belief):
             offsets, spreads = belief.about(estimate.mean, jacobian)
             against = belief.weights @ (offsets**2 > _FAR_APART**2 * variances + (1e-9 * values) ** 2)
@@ -77,6 +84,8 @@ class Reader:
             residual_sigmas=np.sqrt(variances[count:] + sample.sigmas**2),
             biases=self._system.offsets @ estimate.mean,
             bias_sigmas=np.sqrt(np.abs(self._system.offsets @ estimate.covariance.diagonal())),
+            expected=values[count:].copy(),
+            expected_variances=own[count:],
             dissent=dissent,
             coarse=not (error <= allowed).all(),
         )
@@ -86,7 +95,7 @@ class ReadingSlopes:
     """How fast each reading changes, per second over a period. A stiff model's tangent would be wild."""
 
     def __init__(self, system: System) -> None:
-        x, u, _ = symbols(system.advance)
+        x, u, *_ = symbols(system.advance if system.expected.is_a("SXFunction") else system.expected)
         change = system.expected(system.advance(x, u, system.period), u) - system.expected(x, u)
         self._slopes = Evaluator(ca.Function("slopes", [x, u], [ca.densify(change / system.period)]))
 

@@ -18,12 +18,22 @@ class SensorCoverage:
     """
 
     def __init__(self, system: System, outputs: Sequence[str]) -> None:
-        nearest = _nearest_sensors(_dependence(system.rate), _dependence(system.expected))
+        links, sees = _dependence(system.rate), _dependence(system.expected)
+        nearest = _nearest_sensors(links, sees)
         self._groups: list[Mask] = []
-        for output, states in zip(outputs, _dependence(system.select(outputs)), strict=True):
-            direct = np.array([[name == output for name in system.measured]])
-            self._groups.append(direct if direct.any() else np.unique(nearest[states], axis=0))
-        parameters = _dependence(system.select(outputs))[:, len(system.model.states) :]
+        self.direct = np.array(
+            [[name == output for name in system.measured] for output in outputs], dtype=bool
+        )
+        """[output, sensor]: whether the sensor measures it."""
+        for direct, states in zip(self.direct, uses := _dependence(system.select(outputs)), strict=True):
+            self._groups.append(direct[None] if direct.any() else np.unique(nearest[states], axis=0))
+        self.nearest = np.array([groups.any(axis=0) for groups in self._groups])
+        causes = _closure(links)
+        self.related = (uses @ causes) @ (sees @ causes).T
+        """[output, sensor]: whether some state bears on both."""
+        self.ambiguous = _ambiguous(system, outputs)
+        """The outputs that depend on which root of an implicit equation is meant."""
+        parameters = uses[:, len(system.model.states) :]
         self.parametric: Mask = np.asarray(parameters.any(axis=1))
         """The outputs that are, or are computed from, an estimated parameter."""
         self._last: tuple[bytes, list[bool]] = (b"", [])
@@ -36,9 +46,29 @@ class SensorCoverage:
         return self._last[1]
 
 
-def _dependence(function: ca.Function) -> Mask:
-    """[i, j] says whether result i depends on state j."""
-    return np.asarray(ca.DM(function.jac_sparsity(0, 0), 1).full() > 0)
+def _dependence(function: ca.Function, result: int = 0, argument: int = 0) -> Mask:
+    """[i, j] says whether row i of the result depends on row j of the argument."""
+    pattern = ca.DM(function.jac_sparsity(result, argument), 1).full()
+    return np.asarray(pattern.reshape(function.size1_out(result), function.size1_in(argument)) > 0)
+
+
+def _closure(links: Mask) -> Mask:
+    reached = links | np.eye(len(links), dtype=bool)
+    for _ in range(len(links).bit_length()):
+        reached = reached.astype(float) @ reached > 0
+    return reached
+
+
+def _ambiguous(system: System, outputs: Sequence[str]) -> Mask:
+    if not system.ambiguous:
+        return np.zeros(len(outputs), dtype=bool)
+    rates, residuals, variables = (_dependence(system.equations, result, 1) for result in range(3))
+    unknowns = _closure(residuals.T @ residuals) @ [
+        v.name in system.ambiguous for v in system.model.algebraics
+    ]
+    affected = dict(zip(system.model.variables, variables @ unknowns, strict=True))
+    everything = (rates @ unknowns).any() or any(affected[name] for name in system.measured)
+    return np.array([everything or affected[name] for name in outputs])
 
 
 def _nearest_sensors(links: Mask, sees: Mask) -> Mask:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from estimators.interface import Estimate, Mask, Sample
-from estimators.models.model import Variable
 from estimators.models.system import System
 
 _SURPRISING = 4.0  # standard deviations; noise gets there once in 16,000 readings
@@ -39,17 +38,12 @@ class Steps:
             ):
                 variance = sample.process_variance.copy()
                 variance[index] += max(usual, sizes.max()) ** 2
-                sample = replace(sample, process_variance=variance)
+                sample = replace(sample, process_variance=variance, stepped=(*sample.stepped, index))
         return sample
 
     def unconfirmed(self, sample: Sample) -> Mask:
         """The sensors on whose word alone a step was taken in this sample."""
         found = np.zeros(self._sensors, dtype=bool)
-        for index, state, sensors in self._watched:
-            found[sensors] = stepped(state, sample.process_variance[index])
+        for index, _, sensors in self._watched:
+            found[sensors] = index in sample.stepped
         return found
-
-
-def stepped(parameter: Variable, process_variance: float) -> bool:
-    """Whether `Steps.widened` has made room for a step of it in a sample."""
-    return process_variance >= parameter.step**2

@@ -125,6 +125,7 @@ def _root(system: System, *, far: bool) -> ca.Function:
     x, z, u = system.equations.sx_in()
     residual = ca.Function("residual", [z, ca.vertcat(x, u)], [system.equations(x, z, u)[1]])
     x, z, u = system.equations.mx_in()
-    return ca.Function(
-        "root", [x, z, u], [solved(residual, z, ca.vertcat(x, u), far=far) if z.numel() else z]
-    )
+    if system.roots is None:
+        return ca.Function("root", [x, z, u], [z])
+    root = system.roots.solve(z, x, u) if far else solved(residual, z, ca.vertcat(x, u))
+    return ca.Function("root", [x, z, u], [root])

@@ -34,6 +34,7 @@ class UnscentedKalmanFilter(ExtendedKalmanFilter):
     def _corrected(self, mean: Array, covariance: Array, sample: Sample) -> tuple[Array, Array]:
         size, points = len(mean), self._points(mean, covariance)
         seen = self._through(self._observe_all, self._observation, points, (sample.inputs,))
+        seen[:, ~np.isfinite(sample.readings)] = 0.0  # an absent sensor's formula may be undefined
         centre, joint = self._moments(np.hstack([points, seen]))
         correction = self._absorbed(joint, centre[size:], np.eye(len(joint))[size:], sample)
         return correction[:size], joint[:size, :size]

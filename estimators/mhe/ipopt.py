@@ -33,7 +33,7 @@ class Ipopt:
     ) -> None:
         self._system, self._window, self._fast, self._restrictions = system, window, fast, restrictions
         stages, size = window.states.shape
-        symbol = symbol_class(system.advance)
+        symbol = symbol_class(system.advance if system.expected.is_a("SXFunction") else system.expected)
         scaled, disturbances = symbol.sym("x", size, stages), symbol.sym("w", size, stages)
         data = [symbol.sym("data", *array.shape[::-1]) for array in window.programme_data()]
         mean, root, elapsed, mean_inputs, deviation, inputs, readings, precision, drift = data

@@ -6,6 +6,7 @@ import numpy as np
 from estimators.interface import Array
 from estimators.losses import Loss, limited
 from estimators.mhe.window import Window
+from estimators.models.graphs import symbols
 from estimators.models.system import System
 from estimators.native.buffers import BoundCall
 from estimators.native.compiler import Compiler
@@ -20,7 +21,7 @@ class Linearisation:
         (stages, size), readings = window.states.shape, window.readings.shape
         self._window, self._lower, self._upper = window, system.lower, system.upper
         self._drifting = window.described
-        functions = [system.sparse_transition, system.observation, _loss_terms(loss, len(system.sensors))]
+        functions = [system.sparse_transition, _where_read(system), _loss_terms(loss, len(system.sensors))]
         compiled = compiler and compiler.functions(functions)
         transition, observation, loss_terms = compiled or functions
         self.compiled = bool(compiled)
@@ -48,7 +49,9 @@ class Linearisation:
             [self.gaps[-1], self.transitions[-1]],
         )
         self._observe = BoundCall(
-            observation.map(stages), [window.states, window.inputs], [expected, self.observations]
+            observation.map(stages),
+            [window.states, window.inputs, window.precision],
+            [expected, self.observations],
         )
         function = loss_terms.map(stages)
         self._weigh = BoundCall(
@@ -108,6 +111,15 @@ class Linearisation:
     def defects(self) -> Array:
         """How far the states are from what the model and the adjoints make them."""
         return np.abs(self.gaps + self._window.disturbances())
+
+
+def _where_read(system: System) -> ca.Function:
+    """The observation, and zero for a sensor without a reading, whose formula may be undefined."""
+    x, u = symbols(system.observation)
+    precision, (values, rows) = type(x).sym("precision", len(system.sensors)), system.observation(x, u)
+    read = precision > 0
+    masked = ca.if_else(read, values, 0), ca.if_else(ca.repmat(read.T, x.numel(), 1), rows, 0)
+    return ca.Function("observation", [x, u, precision], [ca.densify(part) for part in masked])
 
 
 def _loss_terms(loss: Loss, count: int) -> ca.Function:

@@ -72,6 +72,8 @@ class RobustMovingHorizonEstimator(MovingHorizonEstimator):
         self._revisions, mixtures = _MOST_REVISIONS, self._mixtures
         if self._empty:
             mixtures.choose(np.zeros_like(mixtures.chosen))
+        if sample.believed and self._of_sensors and mixtures.on_core:
+            self._revisions = 0
         mixtures.advance()
         found = super().step(self._recast(sample, -1))
         if isinstance(found, Failure):

@@ -1,13 +1,17 @@
 """Parses one typed formula into a CasADi expression. The text is never run as code.
 
-comparison = sum [("<" | "<=" | ">" | ">=") sum]
+either     = both {"or" both}
+both       = negated {"and" negated}
+negated    = {"not"} comparison
+comparison = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
 sum        = product {("+" | "-") product}
 product    = signed {("*" | "/") signed}
 signed     = ("+" | "-") signed | atom [("^" | "**") signed]
-atom       = number | name | function "(" comparison {"," comparison} ")" | "(" comparison ")"
+atom       = number | name ["[" sum "]"] | function "(" either {"," either} ")" | "(" either ")"
 """
 
 import difflib
+import functools
 import math
 import operator
 import re
@@ -17,32 +21,46 @@ from typing import NamedTuple, NoReturn
 import casadi as ca
 
 from estimators.interface import Expression
+from estimators.models import corners
 
 LONGEST_FORMULA = 4000
 DEEPEST_NESTING = 40
 
-_FUNCTIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
-    "abs": (1, ca.fabs),
-    "sqrt": (1, ca.sqrt),
-    "exp": (1, ca.exp),
-    "log": (1, ca.log),
-    "log10": (1, ca.log10),
-    "sin": (1, ca.sin),
-    "cos": (1, ca.cos),
-    "tan": (1, ca.tan),
-    "tanh": (1, ca.tanh),
-    "min": (2, ca.fmin),
-    "max": (2, ca.fmax),
-    "if": (3, ca.if_else),
+_OUT_OF_RANGE = "out of range: "  # begins the name of a stand-in, which `if` may yet discard
+
+
+class Function(NamedTuple):
+    evaluate: Callable[..., Expression]
+    fewest: int = 1
+    most: int = 1
+    """Of its arguments."""
+
+
+def _choice(condition: Expression, then: Expression, otherwise: Expression) -> Expression:
+    if condition.is_constant():
+        return otherwise if condition.is_zero() else then
+    return ca.if_else(condition, then, otherwise)
+
+
+_OF_ONE = {"abs": ca.fabs, "sqrt": corners.sqrt, "asin": corners.asin, "acos": corners.acos}
+_OF_ONE |= {name: getattr(ca, name) for name in ("exp", "log", "log10", "sin", "cos", "tan", "atan", "sign")}
+_OF_ONE |= {name: getattr(ca, name) for name in ("sinh", "cosh", "tanh")}
+FUNCTIONS = {name: Function(evaluate) for name, evaluate in _OF_ONE.items()} | {
+    "min": Function(ca.fmin, 2, 2),
+    "max": Function(ca.fmax, 2, 2),
+    "atan2": Function(corners.atan2, 2, 2),
+    "if": Function(_choice, 3, 3),
 }
+_OF_A_VECTOR = {"sum": ca.sum1, "mean": lambda vector: ca.sum1(vector) / vector.numel()}
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
 _SUMS = {"+": operator.add, "-": operator.sub}
 _PRODUCTS = {"*": operator.mul, "/": operator.truediv}
 _TYPOGRAPHIC = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{MULTIPLICATION SIGN}·", "--**")  # as pasted
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[A-Za-z_][A-Za-z0-9_]*)"
-    r"|(?P<symbol>\*\*|<=|>=|\S)"
+    r"|(?P<symbol>\*\*|<=|>=|==|!=|\S)"
 )
 
 
@@ -62,10 +80,13 @@ def names_in(formula: str) -> set[str]:
     return {t.text for i, t in enumerate(tokens) if t.kind == "name" and tokens[i + 1].text != "("}
 
 
-def parse(formula: str, variables: Mapping[str, Expression]) -> Expression:
+def parse(
+    formula: str, variables: Mapping[str, Expression], functions: Mapping[str, Function] = FUNCTIONS
+) -> Expression:
+    """A variable with several rows is a vector, whose elements count from 1."""
     if len(formula) > LONGEST_FORMULA:
         raise FormulaError(f"is longer than {LONGEST_FORMULA} characters; give its parts names of their own")
-    return _Parser(formula, variables).whole()
+    return _Parser(formula, variables, functions).whole()
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
@@ -86,21 +107,48 @@ def _tokens(formula: str) -> list[_Token]:
 
 
 class _Parser:
-    def __init__(self, formula: str, variables: Mapping[str, Expression]) -> None:
+    def __init__(
+        self, formula: str, variables: Mapping[str, Expression], functions: Mapping[str, Function]
+    ) -> None:
         self._pending = _tokens(formula)[::-1]
-        self._variables = variables
+        self._variables, self._functions = variables, functions
         self._depth = 0
 
     def whole(self) -> Expression:
-        expression = self._comparison()
+        expression = self._either()
         if self._pending[-1].kind != "end":
             self._expected("an operator (+ - * / ^)")
+        for symbol in ca.symvar(expression):
+            if symbol.name().startswith(_OUT_OF_RANGE):
+                element = symbol.name().removeprefix(_OUT_OF_RANGE)
+                raise FormulaError(
+                    f"needs {element}, which does not exist; give that end with if(i == 1, ..., ...)"
+                )
         return expression
 
+    def _either(self) -> Expression:
+        found = self._both()
+        while self._take("or"):
+            found = ca.logic_or(found, self._both())
+        return found
+
+    def _both(self) -> Expression:
+        found = self._negated()
+        while self._take("and"):
+            found = ca.logic_and(found, self._negated())
+        return found
+
+    def _negated(self) -> Expression:
+        count = 0
+        while "not" not in self._variables and self._take("not"):
+            count += 1
+        return functools.reduce(lambda value, _: ca.logic_not(value), range(count), self._comparison())
+
     def _comparison(self) -> Expression:
-        left = self._sum()
-        symbol = self._take(*_COMPARISONS)
-        return _COMPARISONS[symbol](left, self._sum()) if symbol else left
+        left, links = self._sum(), []
+        while symbol := self._take(*_COMPARISONS):
+            links.append(_COMPARISONS[symbol](left, left := self._sum()))
+        return functools.reduce(ca.logic_and, links) if links else left
 
     def _sum(self) -> Expression:
         total = self._product()
@@ -123,7 +171,7 @@ class _Parser:
         else:
             value = self._atom()
             if self._take("^", "**"):
-                value = value ** self._signed()
+                value = corners.power(value, self._signed())
         self._depth -= 1
         if value.is_constant() and not math.isfinite(float(value)):
             raise FormulaError("holds a number that is not finite; check its constants")
@@ -131,7 +179,7 @@ class _Parser:
 
     def _atom(self) -> Expression:
         if self._take("("):
-            inner = self._comparison()
+            inner = self._either()
             self._close()
             return inner
         if self._pending[-1].kind not in ("number", "name"):
@@ -142,26 +190,52 @@ class _Parser:
         if self._take("("):
             return self._call(token.text)
         if token.text in self._variables:
-            return self._variables[token.text]
+            return self._variable(token.text)
         if token.text == "pi":
             return ca.SX(math.pi)
         raise FormulaError(f"{token.text!r} is not defined; {suggestion(token.text, self._variables)}")
 
-    def _call(self, name: str) -> Expression:
-        if name not in _FUNCTIONS:
-            raise FormulaError(f"{name!r} is not a function; {suggestion(name, _FUNCTIONS)}")
-        arguments = [self._comparison()]
-        while self._take(","):
-            arguments.append(self._comparison())
-        self._close()
-        count, function = _FUNCTIONS[name]
-        if len(arguments) != count:
-            raise FormulaError(f"{name}() has {len(arguments)} arguments; give it {count}")
-        return function(*arguments)
+    def _variable(self, name: str) -> Expression:
+        value = self._variables[name]
+        if not self._take("["):
+            if value.numel() > 1:
+                raise FormulaError(f"{name} is a vector; name an element, as in {name}[1], or take its sum()")
+            return value
+        index = self._sum()
+        self._close("]")
+        if value.numel() == 1 or not (index.is_constant() and float(index).is_integer()):
+            raise FormulaError(
+                f"{name}[...] needs a vector and a whole number, such as c[i - 1]; give {name} a `size`"
+            )
+        number = int(float(index))
+        return (
+            value[number - 1]
+            if 1 <= number <= value.numel()
+            else ca.SX.sym(f"{_OUT_OF_RANGE}{name}[{number}]")
+        )
 
-    def _close(self) -> None:
-        if not self._take(")"):
-            self._expected("')'")
+    def _call(self, name: str) -> Expression:
+        if name in _OF_A_VECTOR and name not in self._functions:
+            if self._pending[-1].text not in self._variables:
+                self._expected("the name of a vector")
+            vector = self._variables[self._pending.pop().text]
+            self._close()
+            return _OF_A_VECTOR[name](vector)
+        if name not in self._functions:
+            raise FormulaError(f"{name!r} is not a function; {suggestion(name, self._functions)}")
+        arguments = [self._either()]
+        while self._take(","):
+            arguments.append(self._either())
+        self._close()
+        evaluate, fewest, most = self._functions[name]
+        if not fewest <= len(arguments) <= most:
+            count = f"{fewest} or {most}" if most > fewest else fewest
+            raise FormulaError(f"{name}() has {len(arguments)} arguments; give it {count}")
+        return evaluate(*arguments)
+
+    def _close(self, bracket: str = ")") -> None:
+        if not self._take(bracket):
+            self._expected(f"'{bracket}'")
 
     def _take(self, *symbols: str) -> str | None:
         return self._pending.pop().text if self._pending[-1].text in symbols else None

@@ -74,7 +74,8 @@ def feeding_blending(
     for name in order:
         merged = _Stream(*map(sum, zip(*inlets[name], strict=True)))
         inlets[blenders[name].into].append(line.add_blender(name, blenders[name], merged))
-    return replace(line.builder.build(line.outputs), refills=tuple(line.refills), holdups=tuple(line.holdups))
+    model = replace(line.builder.build(line.outputs), stiffness_bounded=True)
+    return replace(model, refills=tuple(line.refills), holdups=tuple(line.holdups))
 
 
 def _downstream_order(feeders: Mapping[str, Feeder], blenders: Mapping[str, Blender]) -> list[str]:

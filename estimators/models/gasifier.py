@@ -5,6 +5,7 @@ Its kinetics are invented, so it serves to try estimators and nothing else.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -49,7 +50,7 @@ def gasifier() -> Model:
     rates = _gas_and_wall(zone, nodes[-1], _RECYCLED * flow, _SLAG)
     builder.rates |= {f"{name}_zone": rate for name, rate in rates.items()}
     model = builder.build(["Tw_2", "slag_4", f"slag_{NODES}", f"CO_{NODES}", f"H2_{NODES}"])
-    return model.changed(
+    return replace(model, stiffness_bounded=True).changed(
         {
             state.name: {"value": value, "sigma": _START_SIGMA * size, "noise": _NOISE * size}
             | {"bounds": (0.0, np.inf)}

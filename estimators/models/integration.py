@@ -2,12 +2,26 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import casadi as ca
 import numpy as np
 
 from estimators.interface import Array, Expression
+from estimators.models.adaptive import Sizes
+from estimators.models.graphs import all_of, symbol_class, symbols
+
+__all__ = [
+    "Integration",
+    "Method",
+    "checked_step",
+    "choose_integration",
+    "discretise",
+    "implicit_step",
+    "solved",
+    "symbol_class",
+    "symbols",
+]
 
 Method = Literal["rk4", "radau"]
 
@@ -15,13 +29,17 @@ _ACCURATE_STEP = 0.5  # time constants per RK4 step; the error of the fastest mo
 _STABLE_STEP = 2.0  # RK4 diverges at 2.78
 _MOST_EXPLICIT_STEPS = 16  # beyond this the implicit method is cheaper
 _IMPLICIT_STEPS = 2
-_STEP_LENGTHS = (2**-30, 2**-20, 2**-14, 2**-10, 2**-7, 2**-5, 1 / 8, 1 / 4, 1 / 2, 1.0)
+_UNSTABLE_STEP = 2.2
+_TOLERATED = 3e-4  # of a state's size, beyond its noise
+_RADAU_GAIN = 4.0  # two steps are at least this much nearer than one
 
 
 @dataclass(frozen=True)
 class Integration:
     method: Method
     substeps: int
+    adaptive: bool = False
+    """Whether an interval that those steps cannot take is integrated again, with steps of its own."""
 
 
 def choose_integration(
@@ -57,6 +75,26 @@ def discretise(rate: ca.Function, integration: Integration, scale: Array) -> ca.
     return ca.Function("advance", [x, u, seconds], [end])
 
 
+def checked_step(rate: ca.Function, integration: Integration, sizes: Sizes) -> ca.Function:
+    """As `discretise`, and whether that step was both stable and accurate."""
+    x, u = symbols(rate)
+    if integration.method == "radau":
+        (x, u), seconds = rate.mx_in(), ca.MX.sym("seconds")
+        end = discretise(rate, integration, sizes.scale)(x, u, seconds)
+        error, stable = (end - _radau(rate, sizes.scale)(x, u, seconds)) / _RADAU_GAIN, 1
+    else:
+        decay = ca.Function("decay", [x, u], [-ca.densify(ca.diag(ca.jacobian(rate(x, u), x)))])
+        seconds, end, error, k1 = symbol_class(rate).sym("seconds"), x, 0, rate(x, u)
+        h = seconds / integration.substeps
+        for _ in range(integration.substeps):
+            end, k4 = _runge_kutta_step(rate, end, u, h, k1)
+            k1 = rate(end, u)
+            error += ca.fabs(h / 6 * (k4 - k1))  # against the embedded third-order method
+        stable = all_of(h * ca.vertcat(decay(x, u), decay(end, u)) <= _UNSTABLE_STEP)
+    accurate = all_of(ca.fabs(error) <= sizes.noise + _TOLERATED * (ca.fabs(x) + sizes.scale))
+    return ca.Function("checked", [x, u, seconds], [end, ca.logic_and(stable, accurate)])
+
+
 def implicit_step(equations: ca.Function, scale: Array, substeps: int) -> ca.Function:
     """(x, z, u, seconds) -> x and z after that long, by Radau collocation on both at once.
 
@@ -80,30 +118,12 @@ def implicit_step(equations: ca.Function, scale: Array, substeps: int) -> ca.Fun
     (x, z, u), h = equations.mx_in(), ca.MX.sym("h")
     end = ca.vertcat(x, z)
     for _ in range(substeps):
-        end += (
-            scale
-            * solved(residual, ca.DM.zeros(changes.numel()), ca.vertcat(end, u, h / substeps), far=False)[
-                2::3
-            ]
-        )
+        end += scale * solved(residual, ca.DM.zeros(changes.numel()), ca.vertcat(end, u, h / substeps))[2::3]
     return ca.Function("implicit_step", [x, z, u, h], ca.vertsplit(end, [0, count, len(scale)]))
 
 
-def symbols(function: ca.Function) -> list[Expression]:
-    """Fresh arguments for a function: scalar graphs where possible, as those are faster and compile."""
-    return [symbol_class(function).sym(f"a{i}", function.size1_in(i)) for i in range(function.n_in())]
-
-
-def symbol_class(function: ca.Function) -> Any:
-    return ca.SX if function.is_a("SXFunction") else ca.MX
-
-
-def solved(residual: ca.Function, guess: Expression, known: Expression, *, far: bool) -> Expression:
-    """The z that makes residual(z, known) zero, by Newton's method; NaN where there is none to be found.
-
-    A guess that may be `far` is first improved with a line search. That alone would crawl on equations of
-    very different sizes, so full steps always finish the job.
-    """
+def solved(residual: ca.Function, guess: Expression, known: Expression) -> Expression:
+    """The z near `guess` that makes residual(z, known) zero, by Newton's method; NaN if it finds none."""
     options = {
         "error_on_fail": False,
         "show_eval_warnings": False,
@@ -114,43 +134,27 @@ def solved(residual: ca.Function, guess: Expression, known: Expression, *, far: 
         "linear_solver": "qr",
         "linear_solver_options": {"eps": 0.0},
     }
-    if far:
-        guess = ca.rootfinder("nearer", "newton", _damped(residual), options)(guess, ca.stop_diff(known, 1))
     root = ca.rootfinder("root", "newton", residual, options)(guess, known)
     z, p = symbols(residual)
     slope = ca.Function("slope", [z, p], [ca.jacobian(residual(z, p), z)])
     allowed = ca.mtimes(ca.fabs(slope(root, known)), 1e-6 * ca.fabs(root) + 1e-9)
-    # They are counted, since a minimum would pass over a NaN.
-    met = ca.sum1(ca.fabs(residual(root, known)) <= allowed)
-    return root + ca.if_else(met == z.numel(), 0, math.nan)
-
-
-def _damped(residual: ca.Function) -> ca.Function:
-    """A residual with a unit Jacobian, whose plain Newton step is a damped step on the given one.
-
-    Of a fixed number of lengths it takes the longest that lowers the largest residual enough, or else none.
-    """
-    z, p = symbols(residual)
-    value = residual(z, p)
-    step = ca.solve(ca.jacobian(value, z), value)
-    taken = 0 * z
-    for length in _STEP_LENGTHS:
-        trial = residual(z - length * step, p)
-        lowered = ca.sum1(ca.fabs(trial) <= (1 - length / 2) * ca.norm_inf(value)) == z.numel()
-        taken = ca.if_else(lowered, length * step, taken)
-    frozen = ca.Function("frozen", [z, p], [z - taken], {"is_diff_in": [False, False], "never_inline": True})
-    z, p = frozen.mx_in()
-    return ca.Function("damped", [z, p], [z - frozen(z, p)])
+    return root + ca.if_else(all_of(ca.fabs(residual(root, known)) <= allowed), 0, math.nan)
 
 
 def _runge_kutta(rate: ca.Function) -> ca.Function:
     x, u = symbols(rate)
     h = symbol_class(rate).sym("h")
-    k1 = rate(x, u)
+    return ca.Function("substep", [x, u, h], [_runge_kutta_step(rate, x, u, h, rate(x, u))[0]])
+
+
+def _runge_kutta_step(
+    rate: ca.Function, x: Expression, u: Expression, h: Expression, k1: Expression
+) -> tuple[Expression, Expression]:
+    """Where it ends, and its last slope."""
     k2 = rate(x + h / 2 * k1, u)
     k3 = rate(x + h / 2 * k2, u)
     k4 = rate(x + h * k3, u)
-    return ca.Function("substep", [x, u, h], [x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)])
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), k4
 
 
 def _radau_tableau() -> Array:
@@ -171,5 +175,5 @@ def _radau(rate: ca.Function, scale: Array) -> ca.Function:
     residual = ca.Function("collocation", [ca.vec(changes), known], [ca.vec(mismatch)])
 
     x, u, h = ca.MX.sym("x", size), ca.MX.sym("u", input_count), ca.MX.sym("h")
-    root = solved(residual, ca.DM.zeros(3 * size), ca.vertcat(x, u, h), far=False)
+    root = solved(residual, ca.DM.zeros(3 * size), ca.vertcat(x, u, h))
     return ca.Function("substep", [x, u, h], [x + scale * root[2 * size :]])

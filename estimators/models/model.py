@@ -9,7 +9,7 @@ A sensor may measure, and an output may publish, any of them.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -45,7 +45,8 @@ class Variable:
     value: float | None = None
     """A parameter's value, a state's initial value, an input's usual one, or an algebraic guess."""
     bounds: tuple[float, float] = (-math.inf, math.inf)
-    """Hard limits of a state or parameter; the plausible values of an input."""
+    """Hard limits of a state or parameter; those of an algebraic variable's root; the plausible values of an
+    input."""
     span: tuple[float, float] | None = None
     """The range in normal operation, for displays."""
     sigma: float = _UNSTATED
@@ -53,7 +54,7 @@ class Variable:
     noise: float = _UNSTATED
     """The standard deviation gained per root second."""
     start_from: str | None = None
-    """The sensor, or the measured variable, whose first reading replaces `value`."""
+    """The sensor, measured variable or input whose first reading replaces `value`."""
     boolean: bool = False
     jump: float = 0.0
     """The standard deviation of a sudden change that nothing announces."""
@@ -61,6 +62,11 @@ class Variable:
     """1 if a state can only jump up, and -1 if only down."""
     step: float = 0.0
     """The usual size of the steps that a measured parameter takes by design."""
+    timing: Literal["continuous", "held", "ramped"] = "continuous"
+    """Any other state is discrete in time: its equation gives its change in one period. Meanwhile the
+    continuous states see it held, or moving evenly to its next value."""
+    copies: str | None = None
+    """The variable whose value, and whose uncertainty, a state starts with."""
 
     @property
     def uncertainty_stated(self) -> bool:
@@ -142,6 +148,10 @@ class Model:
     starts_steady: bool = False
     least_excitation: float = 0.0
     """By what share its inputs must vary for its parameters to be told apart. Zero if they need not."""
+    stiffness_bounded: bool = False
+    """Whether it is never faster than at its highest inputs, so that a fixed step always serves."""
+    memory: float = 0.0
+    """Its longest delay, in seconds. Until then, what came before the start is only guessed."""
 
     @property
     def interventions(self) -> tuple[Intervention, ...]:
@@ -181,6 +191,19 @@ class Model:
             parameters=parameters,
             equations=ca.Function("equations", [x, z, *new], list(self.equations(x, z, *old))),
             settled=ca.Function("settled", [x, *new], [self.settled(x, *old)]),
+        )
+
+    def with_lag(self, name: str, variable: str, seconds: float) -> "Model":
+        """With a state of this name, which follows the variable with that time constant."""
+        x, z, u, p = (ca.SX.sym("a", self.equations.size1_in(i)) for i in range(4))
+        lagging, (rates, residuals, derived) = ca.SX.sym(name), self.equations(x, z, u, p)
+        followed = ca.vertcat(x, z, u, p, derived)[list(self.variables).index(variable)]
+        more, rates = ca.vertcat(x, lagging), ca.vertcat(rates, (followed - lagging) / seconds)
+        return replace(
+            self,
+            states=(*self.states, Variable(name, self.variables[variable].unit, copies=variable)),
+            equations=ca.Function("equations", [more, z, u, p], [rates, residuals, derived]),
+            settled=ca.Function("settled", [more, u, p], [ca.vertcat(self.settled(x, u, p), lagging)]),
         )
 
     def changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Model":
@@ -228,6 +251,19 @@ class ModelBuilder:
     def derive(self, variable: Variable, expression: Expression) -> Expression:
         return self._add(self._derived, variable, ca.SX(expression))
 
+    def usual(self, expression: Expression) -> float:
+        """Its value at each variable's usual one. NaN if it holds any other symbol."""
+        variables = [*self._states, *self._algebraics, *self._inputs, *self._parameters]
+        given = ca.substitute(
+            expression, _column(variables, self.expressions), ca.DM(list(map(usual_value, variables)))
+        )
+        return float(given) if given.is_constant() else math.nan
+
+    def is_held(self, expression: Expression) -> bool:
+        """Whether it stays as it is through a period."""
+        moving = [*self._algebraics, *(state for state in self._states if state.timing != "held")]
+        return not ca.depends_on(expression, _column(moving, self.expressions))
+
     def build(self, outputs: Sequence[str]) -> Model:
         groups = (self._states, self._algebraics, self._inputs, self._parameters, self._derived)
         x, z, u, p, derived = (_column(group, self.expressions) for group in groups)
@@ -251,6 +287,13 @@ class ModelBuilder:
         group.append(variable)
         self.expressions[variable.name] = expression
         return expression
+
+
+def usual_value(variable: Variable) -> float:
+    if variable.value is not None:
+        return variable.value
+    lower, upper = variable.bounds
+    return (lower + upper) / 2 if math.isfinite(upper - lower) else min(max(1.0, lower), upper)
 
 
 def _column(variables: Sequence[Variable], expressions: Mapping[str, Expression]) -> Expression:

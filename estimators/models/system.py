@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import casadi as ca
@@ -12,13 +12,20 @@ from numpy.typing import NDArray
 
 from estimators.arguments import require_among, require_positive, require_whole
 from estimators.interface import Array, Estimate, Expression, Sample
+from estimators.models.adaptive import Sizes
 from estimators.models.constraints import excesses, is_equality
-from estimators.models.integration import Method, choose_integration, discretise, solved, symbols
-from estimators.models.model import Model, Variable
+from estimators.models.graphs import symbols, with_jacobian
+from estimators.models.integration import Method, choose_integration
+from estimators.models.model import Model, usual_value
+from estimators.models.roots import Roots
 from estimators.models.steady import at_rest
+from estimators.models.stepping import Stepper
 from estimators.native.buffers import Evaluator
 
+__all__ = ["CONSTRAINT_SLACK", "Sensor", "System", "usual_value", "with_jacobian"]
+
 CONSTRAINT_SLACK = 1e-7  # of the states' typical sizes
+_DEEPEST_COPY = 5
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,8 @@ class Sensor:
     may_shift: bool = False
     bias: str | None = None
     """The model's parameter that adds to its readings."""
+    through: str | None = None
+    """The state that it really reads, if it lags behind what it `measures`."""
 
 
 class System:
@@ -49,7 +58,10 @@ class System:
         period: float,
         method: Method | None = None,
         substeps: int | None = None,
+        *,
+        adaptive: bool | None = None,
     ) -> None:
+        """Unless the integration is given, it is `adaptive` wherever the model's stiffness may change."""
         _check_arguments(model, sensors, period, method, substeps)
         self.model, self.sensors, self.period = model, tuple(sensors), period
         self.states = model.states + tuple(p for p in model.parameters if p.estimated)
@@ -65,25 +77,45 @@ class System:
         self.noise_variance = np.array([state.noise**2 * period for state in self.states], dtype=float)
         self.usual_inputs = np.array([usual_value(variable) for variable in model.inputs], dtype=float)
 
-        self.equations, self._settled = self._equations()
+        self.discrete = any(state.timing != "continuous" for state in self.states)
+        self.equations, settled = self._equations()
         """(x, z, u) -> dx/dt, the algebraic residuals, and every variable of the model."""
-        self.rate, self._variables = self._with_algebraics_solved()
-        starts = self._starts([sensor.usual for sensor in sensors])
+        self.roots = self._roots()
+        self._solve_from(np.array([usual_value(variable) for variable in model.algebraics], dtype=float))
+        self.settled = self._with_copies(settled)
+        """(x, u) -> x, with a start for each state that has none of its own."""
+        starts = self._starts([sensor.usual for sensor in sensors], self.usual_inputs)
         guesses = [
             usual_value(s) if start is None else start for start, s in zip(starts, self.states, strict=True)
         ]
         self.usual_state = self._initial(guesses, self.usual_inputs)
-        sizes = np.fmax(np.abs(self.usual_state), np.sqrt(self.initial_variance + self.noise_variance))
+        if self.roots:
+            found = self.roots.solve(self.usual_roots, self.usual_state, self.usual_inputs).full().ravel()
+            self._solve_from(np.where(np.isfinite(found), found, self.usual_roots))
+        sizes = np.fmax(
+            np.abs(self.usual_state), np.sqrt(self.usual_estimate.covariance.diagonal() + self.noise_variance)
+        )
         self.scale = np.where(sizes > 0, sizes, 1.0)
         """A typical size for each state."""
         if model.starts_steady and (rest := self.steady(self.usual_estimate, self.usual_inputs)):
             self.usual_state = rest.mean
         highest = np.array([variable.bounds[1] for variable in model.inputs])
         highest = np.where(np.isfinite(highest), highest, self.usual_inputs)
-        self.integration = choose_integration(
-            self.rate, self.usual_state, self.usual_inputs, highest, period, method, substeps
+        flow = self._continuous_rate()
+        chosen = choose_integration(
+            flow, self.usual_state, self.usual_inputs, highest, period, method, substeps
         )
-        self.advance = discretise(self.rate, self.integration, self.scale)
+        if adaptive is None:
+            adaptive = not (method or substeps or model.stiffness_bounded) and self._stiffness_varies()
+        self.integration = replace(chosen, adaptive=adaptive)
+        noise = np.sqrt(self.noise_variance)
+        self._stepper = Stepper(
+            *self._warm_rate(),
+            self.states,
+            self.integration,
+            Sizes(self.scale, noise, self.lower, self.upper),
+        )
+        self.advance = self._stepper.advance
         self.expected = self._of_variables("expected", self.readings_of)
         self.observation = with_jacobian("observation", self.expected)
         self.constraints, self.equalities = self._constraints()
@@ -92,24 +124,36 @@ class System:
 
     @property
     def usual_estimate(self) -> Estimate:
-        return Estimate(self.usual_state, np.diag(self.initial_variance))
+        return self._at_the_start(self.usual_state, self.usual_inputs)
 
     @property
     def transition(self) -> ca.Function:
-        return self._transitions[0]
+        return self._stepper.transitions[0]
 
     @property
     def sparse_transition(self) -> ca.Function:
-        return self._transitions[1]
+        return self._stepper.transitions[1]
 
     @functools.cached_property
-    def _transitions(self) -> tuple[ca.Function, ca.Function]:
-        """For a large implicit step this takes seconds, which a simulation need not spend."""
-        sparse = with_jacobian("transition", self.advance, dense=False)
-        if sparse.is_a("SXFunction"):
-            return with_jacobian("transition", self.advance), sparse
-        arguments = symbols(sparse)
-        return ca.Function("transition", arguments, [ca.densify(part) for part in sparse(*arguments)]), sparse
+    def ambiguous(self) -> dict[str, list[float]]:
+        """The variables whose implicit equation has several roots within their bounds, and some of those."""
+        if self.roots is None:
+            return {}
+        spread = np.sqrt(self.initial_variance)
+        states = [np.clip(self.usual_state + side * spread, self.lower, self.upper) for side in (0, -1, 1)]
+        ends = np.array([variable.bounds for variable in self.model.inputs]).reshape(-1, 2).T
+        points = [(state, self.usual_inputs) for state in states]
+        points += [
+            (states[0], np.where(np.isfinite(end), end, self.usual_inputs))
+            for end in ends
+            if np.isfinite(end).any()
+        ]
+        found = self.roots.ambiguous(self.usual_roots, points)
+        return {self.model.algebraics[index].name: roots for index, roots in found.items()}
+
+    @functools.cached_property
+    def _settled_and_slopes(self) -> ca.Function:
+        return with_jacobian("slopes", self.settled)
 
     @functools.cached_property
     def _rate_and_slopes(self) -> ca.Function:
@@ -117,7 +161,7 @@ class System:
 
     def __getstate__(self) -> dict[str, object]:
         """So that no solver process has to differentiate it again."""
-        return vars(self) | {"_transitions": self._transitions}
+        return vars(self) | {"_differentiated": self._stepper.transitions}
 
     def select(self, names: Sequence[str]) -> ca.Function:
         """(x, u) -> the named variables."""
@@ -125,16 +169,18 @@ class System:
 
     def readings_of(self, x: Expression, variables: Expression) -> Expression:
         """What the sensors show, given the states and every variable of the model."""
-        return self._named(variables, self.measured) + ca.mtimes(ca.sparsify(self.offsets), x)
+        return self._named(variables, [s.through or s.measures for s in self.sensors]) + ca.mtimes(
+            ca.sparsify(self.offsets), x
+        )
 
     def prior(self, inputs: Array, readings: Array) -> Estimate | None:
         """What is known before the first sample, or None while a reading that it needs is absent."""
         self._check_lengths(inputs=inputs, readings=readings)
-        values = self._starts(readings)
+        values = self._starts(readings, inputs)
         if any(v is None and s.start_from for v, s in zip(values, self.states, strict=True)):
             return None
         mean = self._initial([value or 0.0 for value in values], inputs)
-        prior = Estimate(mean, np.diag(self.initial_variance))
+        prior = self._at_the_start(mean, inputs)
         return (self.model.starts_steady and self.steady(prior, inputs)) or prior
 
     def steady(self, guess: Estimate, inputs: Array) -> Estimate | None:
@@ -205,8 +251,10 @@ class System:
             equalities, dtype=np.intp
         )
 
-    def _starts(self, readings: Iterable[float]) -> list[float | None]:
-        first: dict[str | None, float] = {}
+    def _starts(self, readings: Iterable[float], inputs: Array) -> list[float | None]:
+        first: dict[str | None, float] = {
+            v.name: value for v, value in zip(self.model.inputs, inputs, strict=True)
+        }
         for sensor, reading in zip(self.sensors, readings, strict=True):
             if math.isfinite(reading):
                 first.setdefault(sensor.measures, reading)
@@ -215,9 +263,27 @@ class System:
 
     def _initial(self, values: Sequence[float], inputs: Array) -> Array:
         given = np.clip(np.array(values, dtype=float), self.lower, self.upper)
+        return np.asarray(np.clip(self.settled(given, inputs).full().ravel(), self.lower, self.upper))
+
+    def _at_the_start(self, mean: Array, inputs: Array) -> Estimate:
+        """A state that copies a variable shares its uncertainty."""
+        covariance, copies = np.diag(self.initial_variance), np.array([bool(s.copies) for s in self.states])
+        if copies.any():
+            slopes = np.nan_to_num(self._settled_and_slopes(mean, inputs)[1].full().T, posinf=0.0, neginf=0.0)
+            carried = np.eye(len(mean)) + slopes * copies[:, None]
+            covariance = carried @ covariance @ carried.T
+        return Estimate(mean, covariance)
+
+    def _with_copies(self, settled: ca.Function) -> ca.Function:
+        rows = [index for index, state in enumerate(self.states) if state.copies]
+        names = [self.states[row].copies or "" for row in rows]
+        x, u = symbols(originals := self.select(names) if rows else settled)
         left_open = [state.value is None and state.start_from is None for state in self.states]
-        settled = self._settled(given, inputs).full().ravel()
-        return np.asarray(np.clip(np.where(left_open, settled, given), self.lower, self.upper))
+        guessed = settled(x, u)
+        start = ca.vertcat(*(guessed[i] if is_open else x[i] for i, is_open in enumerate(left_open)))
+        for _ in range(min(len(set(names)), _DEEPEST_COPY)):  # a copy may be of a copy
+            start[rows] = originals(start, u)
+        return ca.Function("settled", [x, u], [start])
 
     def _equations(self) -> tuple[ca.Function, ca.Function]:
         model, count = self.model, len(self.model.states)
@@ -226,22 +292,59 @@ class System:
         remaining = iter(ca.vertsplit(estimated))
         p = ca.vertcat(ca.SX(0, 1), *(next(remaining) if v.estimated else v.value for v in model.parameters))
         rates, residuals, derived = model.equations(own, z, u, p)
+        rates = rates / np.array(
+            [1.0 if state.timing == "continuous" else self.period for state in model.states]
+        )
         rates = ca.vertcat(rates, ca.SX.zeros(estimated.shape[0], 1))
         return (
             ca.Function("equations", [x, z, u], [rates, residuals, ca.vertcat(own, z, u, p, derived)]),
             ca.Function("settled", [x, u], [ca.vertcat(model.settled(own, u, p), estimated)]),
         )
 
-    def _with_algebraics_solved(self) -> tuple[ca.Function, ca.Function]:
-        """Functions of (x, u): dx/dt, and every variable of the model."""
+    def _roots(self) -> Roots | None:
+        if not (unknowns := self.model.algebraics):
+            return None
         x, z, u = symbols(self.equations)
-        if self.model.algebraics:
-            residual = ca.Function("residual", [z, ca.vertcat(x, u)], [self.equations(x, z, u)[1]])
-            guess = ca.DM([usual_value(variable) for variable in self.model.algebraics])
-            x, u = ca.MX.sym("x", x.numel()), ca.MX.sym("u", u.numel())
-            z = solved(residual, guess, ca.vertcat(x, u), far=True)
-        rates, _, variables = self.equations(x, z, u)
-        return ca.Function("rate", [x, u], [rates]), ca.Function("variables", [x, u], [variables])
+        residual = ca.Function("residual", [z, x, u], [self.equations(x, z, u)[1]])
+        return Roots(
+            residual, np.array([usual_value(v) for v in unknowns]), np.array([v.bounds for v in unknowns])
+        )
+
+    def _solve_from(self, roots: Array) -> None:
+        self.usual_roots = roots
+        """Where the solving of the implicit equations begins."""
+        warm, _ = self._warm_rate()
+        x, u, start = symbols(warm)
+        self.rate = ca.Function("rate", [x, u], [warm(x, u, roots[: start.numel()])])
+        x, u = symbols(self.roots.solve)[1:] if self.roots else (x, u)
+        z = self.roots.solve(roots, x, u) if self.roots else []
+        self._variables = ca.Function("variables", [x, u], [self.equations(x, z, u)[2]])
+
+    def _warm_rate(self) -> tuple[ca.Function, ca.Function]:
+        """(x, u, start) -> dx/dt, with its implicit equations solved from `start`; and (x, u) -> their
+        roots."""
+        x, z, u = symbols(self.equations)
+        rates, start, roots = self.equations(x, z, u)[0], ca.SX(0, 1), ca.SX(0, 1)
+        if self.roots and ca.depends_on(rates, z):
+            start, x, u = symbols(self.roots.solve)
+            rates, roots = (
+                self.equations(x, self.roots.solve(start, x, u), u)[0],
+                self.roots.solve(self.usual_roots, x, u),
+            )
+        return ca.Function("rate", [x, u, start], [rates]), ca.Function("roots", [x, u], [roots])
+
+    def _continuous_rate(self) -> ca.Function:
+        x, u = symbols(self.rate)
+        continuous = np.array([state.timing == "continuous" for state in self.states], dtype=float)
+        return ca.Function("rate", [x, u], [self.rate(x, u) * ca.sparsify(ca.DM(continuous))])
+
+    def _stiffness_varies(self) -> bool:
+        x, z, u = symbols(self.equations)
+        rates, residuals, _ = self.equations(x, z, u)
+        rows = [i for i, state in enumerate(self.model.states) if state.timing == "continuous"]
+        slopes = ca.jacobian(ca.vertcat(rates[rows, 0], residuals), ca.vertcat(x[rows, 0], z))
+        needs_roots = z.numel() and ca.depends_on(rates[rows, 0], z)
+        return not (slopes if needs_roots else slopes[: len(rows), : len(rows)]).is_constant()
 
 
 def _check_arguments(
@@ -258,19 +361,3 @@ def _check_arguments(
         require_among(f"sensor {sensor.name}: measures", sensor.measures, variables)
         require_positive(f"sensor {sensor.name}: sigma", sensor.sigma)
         require_among(f"sensor {sensor.name}: bias", sensor.bias, (None, *(p.name for p in model.parameters)))
-
-
-def usual_value(variable: Variable) -> float:
-    if variable.value is not None:
-        return variable.value
-    lower, upper = variable.bounds
-    return (lower + upper) / 2 if math.isfinite(upper - lower) else min(max(1.0, lower), upper)
-
-
-def with_jacobian(name: str, function: ca.Function, *, dense: bool = True) -> ca.Function:
-    """The function's value and its transposed Jacobian in the first argument."""
-    arguments = symbols(function)
-    value = function(*arguments)
-    jacobian = ca.jacobian(value, arguments[0]).T
-    results = [ca.densify(value), ca.densify(jacobian) if dense else jacobian]
-    return ca.Function(name, arguments, results, {"cse": function.is_a("SXFunction")})

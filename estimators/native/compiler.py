@@ -19,6 +19,7 @@ _Loaded = TypeVar("_Loaded")
 
 _TIMEOUT_SECONDS = 100
 _MOST_INSTRUCTIONS = 150_000  # beyond this the compiler takes minutes
+_LONGEST_SOURCE = 6_000_000  # characters; likewise
 _MOST_CACHED = 64
 
 
@@ -29,15 +30,19 @@ class Compiler:
 
     def functions(self, functions: Sequence[ca.Function]) -> list[ca.Function] | None:
         """Compiled twins of the functions."""
-        if not all(function.is_a("SXFunction") for function in functions):
-            return None
         if sum(function.n_instructions() for function in functions) > _MOST_INSTRUCTIONS:
             return None
         generator = ca.CodeGenerator("stage")
-        for function in functions:
-            generator.add(function)
+        try:
+            for function in functions:
+                _require_c_code(function)
+                generator.add(function)
+        except RuntimeError:
+            return None
+        if len(source := generator.dump()) > _LONGEST_SOURCE:
+            return None
         return self._build(
-            generator.dump(),
+            source,
             ["-O1", "-fno-math-errno"],
             lambda path: [ca.external(function.name(), str(path)) for function in functions],
         )
@@ -68,6 +73,12 @@ class Compiler:
             except (OSError, RuntimeError, subprocess.CalledProcessError):
                 continue  # the cache may be full, read-only or mounted noexec
         return None
+
+
+def _require_c_code(function: ca.Function) -> None:
+    """CasADi would only warn, and write code that does not compile."""
+    if any(inner.class_name() == "Newton" for inner in function.find_functions()):
+        raise RuntimeError("its Newton solver has no C code")
 
 
 def _compile(

@@ -12,11 +12,12 @@ from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from estimators.interface import Expression
+from estimators.models import corners
 from estimators.pyomo_import.members import Unsupported
 
 _FUNCTIONS: dict[str, Callable[[Expression], Expression]] = {
     "abs": ca.fabs,
-    "sqrt": ca.sqrt,
+    "sqrt": corners.sqrt,
     "exp": ca.exp,
     "log": ca.log,
     "log10": ca.log10,
@@ -31,7 +32,7 @@ _OPERATORS: dict[type, Callable[..., Expression]] = {
     nodes.SumExpression: lambda *terms: sum(terms, ca.SX(0)),
     nodes.ProductExpression: operator.mul,
     nodes.DivisionExpression: operator.truediv,
-    nodes.PowExpression: operator.pow,
+    nodes.PowExpression: corners.power,
     nodes.NegationExpression: operator.neg,
     nodes.Expr_ifExpression: ca.if_else,
     MaxExpression: lambda *values: functools.reduce(ca.fmax, values),

@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.diagnosis import misfit
 from estimators.diagnosis.belief import Belief
 from estimators.diagnosis.forecast import Forecast
-from estimators.diagnosis.readout import Dissent, Reader
+from estimators.diagnosis.lockout import Ending, Responses
+from estimators.diagnosis.readout import Dissent, Reader, Readout
 from estimators.diagnosis.sensor_coverage import SensorCoverage
-from estimators.interface import Array, Estimate, Mask, Sample, Saved
+from estimators.diagnosis.unobservable import Unobservable
+from estimators.interface import NOT_FINITE, Array, Estimate, Failure, Mask, Sample, Saved
+from estimators.models.undefined import Undefined
 from gateway.engine.counts import GRACE_PERIODS, Counts
 from gateway.engine.diversion import Diversion
 from gateway.engine.quality import Applying, Situation, Status, graded
@@ -23,6 +27,9 @@ from gateway.site.site import Site
 
 _WARM_UP_SAMPLES = 2  # the third reading is the first that can outvote another
 _NOT_FINITE = "the model is not finite under any hypothesis of a fault; check the bounds of what may `jump`"
+_RAN_AWAY = "the estimate ran away, so it started again; check the model, its `bounds` and its `noise`"
+_HOPELESS = "the estimate could not follow a sensor that was believed, so it started again; check the model"
+_LARGEST = 1e12  # times a state's usual size
 _SILENT = "the diagnosis worker does not deliver in time; lengthen `deadline`, and try `softsensor check`"
 _COARSE = (
     "the model moves too fast for its integration step; raise model.substeps, or use the radau integrator"
@@ -41,16 +48,32 @@ class Evidence(NamedTuple):
     """The sensors whose word cannot be taken yet."""
     excited: bool
     lab_corrections: Array
+    changed: Mask
+    """The sensors whose state has lately been changed from outside."""
+
+
+class Sequel(NamedTuple):
+    """What a period asks of the next."""
+
+    restart: bool
+    doubt: Array | None
 
 
 class Assessment:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, *, rescuing: bool = True) -> None:
+        """Unless it is `rescuing`, a lock-out lasts."""
+        self._rescuing = rescuing
         self._site, self._names = site, [output.name for output in site.outputs]
         self.reader, self._coverage = (
             Reader(site.system, self._names),
             SensorCoverage(site.system, self._names),
         )
-        self.validation = SensorValidation(site)
+        self._responses = Responses(site.system)
+        self.validation = SensorValidation(site, self._responses)
+        blind = site.undetectable
+        self._unobservable = Unobservable(site.system, self._names, blind) if blind.any() else None
+        self._undefined = Undefined(site.system)
+        self._warm_up = _WARM_UP_SAMPLES + site.periods(site.system.model.memory)
         self.diversion = Diversion(site)
         self._diverts, self._patience = bool(site.specifications), site.periods(site.bad_after)
         self._dissent: Dissent | None = None
@@ -62,6 +85,7 @@ class Assessment:
             "validation": self.validation.save(),
             "diversion": self.diversion.save(),
             "dissent": self._dissent,
+            "unobservable": self._unobservable and self._unobservable.save(),
             "outputs": {name: [o.value, o.sigma] for name, o in self._outputs.items()},
             "sensors": {name: [s.gross_error, s.bias] for name, s in self._sensors.items()},
         }
@@ -70,6 +94,8 @@ class Assessment:
         """The outputs may be others by now."""
         self.validation.restore(saved["validation"])
         self.diversion.restore(saved["diversion"])
+        if self._unobservable and saved.get("unobservable"):
+            self._unobservable.restore(saved["unobservable"])
         same = list(saved["outputs"]) == self._names
         self._dissent = Dissent(*saved["dissent"]) if saved["dissent"] and same else None
         held = {name: saved["outputs"].get(name, (math.nan, math.nan)) for name in self._names}
@@ -80,11 +106,18 @@ class Assessment:
             n: SensorHealth(flag, bias, Status.HELD) for n, (flag, bias) in saved["sensors"].items()
         }
 
-    def start(self) -> None:
-        self.validation, self._dissent = SensorValidation(self._site), None
+    def start(self, prior: Estimate) -> None:
+        self.validation, self._dissent = SensorValidation(self._site, self._responses), None
+        if self._unobservable:
+            self._unobservable.start(prior)
 
-    def estimated(self, evidence: Evidence, counts: Counts) -> tuple[Result, str | None]:
-        """The result, still without its estimator, and any reason to start the estimate afresh."""
+    def explained(self, failure: Failure, state: Array, inputs: Array) -> str:
+        """Its reason, with the formula at fault if there is one."""
+        cause = self._undefined.cause(state, inputs) if failure == NOT_FINITE else None
+        return f"{cause}; check the inputs, and give its variables `bounds`" if cause else failure.reason
+
+    def estimated(self, evidence: Evidence, counts: Counts) -> tuple[Result, Sequel]:
+        """The result, still without its estimator."""
         validation, silent = self.validation, counts.unreviewed > 0
         readout = self.reader.read(
             evidence.estimate, evidence.sample, self._dissent if silent else evidence.belief
@@ -92,44 +125,91 @@ class Assessment:
         self._dissent = readout.dissent
         validation.weigh(readout, evidence.sample)
         counts.since_start += 1
-        warming_up = counts.since_start <= _WARM_UP_SAMPLES
-        false_start = warming_up and bool(validation.unexplained.any())
+        trusted, count = validation.trusted(evidence.snapshot) & ~evidence.unconfirmed, len(self._names)
+        ending = self._lock_outs(evidence, readout, trusted)
+        false_start = counts.since_start <= _WARM_UP_SAMPLES and bool(validation.unexplained.any())
         restart = counts.restart_reason(validation.flagged, self._patience, false_start=false_start)
+        restart = _RAN_AWAY if ending.ran_away else _HOPELESS if ending.hopeless else restart
 
         unguarded = self._site.has_bank and (readout.dissent is None or counts.unreviewed > GRACE_PERIODS)
+        sigmas, unobserved = self._sigmas(evidence, readout)
         throughout = {
             Situation.LOST_TOO_LONG: counts.lost > self._patience,
-            Situation.WARMING_UP: warming_up,
+            Situation.RAN_AWAY: ending.ran_away,
+            Situation.WARMING_UP: counts.since_start <= self._warm_up,
             Situation.COARSE: readout.coarse,
             Situation.UNGUARDED: unguarded,
             Situation.OUTVOTED: counts.outvoted > 0,
             Situation.BLURRED: counts.wary > 0,
         }
-        trusted, count = validation.trusted(evidence.snapshot) & ~evidence.unconfirmed, len(self._names)
+        undefined = ~np.isfinite(readout.outputs + sigmas)
         applying: Applying = {
             **throughout,
-            Situation.UNDEFINED: ~np.isfinite(readout.outputs + readout.output_sigmas),
+            Situation.UNDEFINED: undefined,
             Situation.LOST: counts.lost > 0,
+            Situation.AMBIGUOUS: self._coverage.ambiguous,
+            Situation.UNOBSERVABLE: unobserved,
+            Situation.RELEARNING: self._relearning(),
             Situation.DISPUTED: readout.dissent is not None and readout.dissent.disputed[:count],
             Situation.UNEXCITED: False if evidence.excited else self._coverage.parametric,
             Situation.UNCOVERED: ~np.array(self._coverage.backed(trusted)),
         }
         counts.wary = max(counts.wary - 1, 0)
-        values = map(
-            Output.of, readout.outputs.tolist(), readout.output_sigmas.tolist(), graded(applying, count)
-        )
+        values = map(Output.of, readout.outputs.tolist(), sigmas.tolist(), graded(applying, count))
         self._outputs = dict(zip(self._names, values, strict=True))
         self._sensors = validation.health(evidence.snapshot, evidence.lab_corrections)
 
         warnings = ((readout.coarse, _COARSE), (silent, _SILENT), (unguarded, _NOT_FINITE))
         warning = restart or next((text for applies, text in warnings if applies), None)
+        if undefined.any() and not warning:
+            warning = self.explained(NOT_FINITE, evidence.estimate.mean, evidence.sample.inputs)
         result = self._result(counts, self._outputs, self._sensors, warning)
         if self._diverts:
             fresh = itertools.compress(self._names, self._coverage.backed(trusted & validation.prompt))
             watched = [name for name in fresh if self._outputs[name].status is Status.GOOD]
             forecasts = self.diversion.forecasts(evidence.forecasts, self._outputs)
             result = self._advised(result, forecasts, watched, doubtful=any(throughout.values()))
-        return result, restart
+        return result, Sequel(restart is not None, ending.doubt)
+
+    def _lock_outs(self, evidence: Evidence, readout: Readout, trusted: Mask) -> Ending:
+        estimate, sample, system = evidence.estimate, evidence.sample, self._site.system
+        if not self._rescuing:
+            return Ending()
+        if (
+            np.abs(estimate.mean) + np.sqrt(np.abs(estimate.covariance.diagonal())) > _LARGEST * system.scale
+        ).any():
+            return Ending(ran_away=True)
+        # Tags that are all exactly zero are those of a stopped PLC program, however steady they are.
+        stopped = (sample.readings == 0) & (not sample.inputs.any())
+        disagreeing = self.validation.unexplained & evidence.snapshot.standing & ~stopped
+        lock_outs = self.validation.lock_outs
+        return lock_outs.review(estimate, sample.inputs, readout, disagreeing, trusted, evidence.changed)
+
+    def _relearning(self) -> bool | Mask:
+        lock_outs, coverage = self.validation.lock_outs, self._coverage
+        unsettled: bool | Mask = False
+        for sensor in lock_outs.remedies:
+            unsettled |= coverage.related[:, sensor] & ~(
+                coverage.direct[:, sensor] & lock_outs.followed(sensor)
+            )
+        return unsettled
+
+    def _sigmas(self, evidence: Evidence, readout: Readout) -> tuple[Array, bool | Mask]:
+        """Of the outputs, and which of them the readings do not determine."""
+        sigmas, coverage, sample = readout.output_sigmas, self._coverage, evidence.sample
+        if (excess := self.validation.misfit.excess(sample.sigmas)).any():
+            sigmas = np.sqrt(
+                misfit.widened(
+                    sigmas**2, coverage.nearest, coverage.direct, excess, readout.expected_variances
+                )
+            )
+        if self._unobservable is None:
+            return sigmas, False
+        read = np.isfinite(sample.readings) | np.isfinite(self.validation.late_residuals)
+        least, unobserved = self._unobservable.judged(
+            evidence.estimate, sample, read & ~self.validation.flagged
+        )
+        return np.maximum(sigmas, np.sqrt(least.clip(0))), unobserved
 
     def unestimated(self, counts: Counts, warning: str | None) -> Result:
         """The result of a period in which no estimator ran or none succeeded."""
@@ -158,9 +238,18 @@ class Assessment:
         sensors: dict[str, SensorHealth],
         warning: str | None,
     ) -> Result:
-        upsets = self.validation.upsets
+        upsets, names = self.validation.upsets, list(sensors)
+        believed = {names[sensor]: remedy for sensor, remedy in self.validation.lock_outs.remedies.items()}
         return Result(
-            counts.heartbeat, outputs, sensors, NO_ESTIMATOR, 0.0, counts.overruns, warning, upsets=upsets
+            counts.heartbeat,
+            outputs,
+            sensors,
+            NO_ESTIMATOR,
+            0.0,
+            counts.overruns,
+            warning,
+            upsets=upsets,
+            believed=believed,
         )
 
     def _advised(

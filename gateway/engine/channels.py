@@ -8,6 +8,8 @@ from typing import NamedTuple
 from estimators.models.model import Variable
 from gateway.site.schema import SensorTable
 
+LONGEST_LABEL = 200  # characters
+
 _GAPS_REMEMBERED = 5
 _FROZEN_AFTER_GAPS = 3
 _SLOW_SENSOR_JITTER = 0.25  # of its interval
@@ -62,9 +64,11 @@ class SensorChannel:
     def __init__(self, table: SensorTable, period: float, longest_gap: float, *, subscribed: bool) -> None:
         self._table, self._period, self._subscribed = table, period, subscribed
         self._longest_gap = longest_gap
+        self._resting = (0.0, *(table.saturates or ()))
+        """Many meters cut off at zero. Neither that nor a limit is a sign of freezing."""
         self._waiting: deque[Reading] = deque(maxlen=_MOST_WAITING)
         self._gaps: deque[float] = deque(maxlen=_GAPS_REMEMBERED)
-        self._value = math.nan
+        self._value = self._last = math.nan
         self._changed_at = self._read_at = self._usual_gap = math.nan
         self._repeated = self._out_of_range = False
         self.usable = False
@@ -77,10 +81,14 @@ class SensorChannel:
         lowest, highest = self._table.range or (-math.inf, math.inf)
         self.usable = math.isfinite(value) and lowest <= value <= highest
         self._out_of_range = math.isfinite(value) and not self.usable
-        self._repeated = value == self._value
+        self._repeated, self._last = value == self._value, value
         if self.usable and not self._repeated:
             self._value = value
             self._waiting.append(Reading(time - self._table.delay, value))
+
+    @property
+    def at_zero(self) -> bool:
+        return self._last == 0
 
     def take(self, now: float) -> list[Reading]:
         """The readings since the last tick, oldest first."""
@@ -93,8 +101,7 @@ class SensorChannel:
             self._note_change(now)
         unchanged, usual = now - self._changed_at, table.interval or self._usual_gap
 
-        # Many meters cut off at zero, which is then no sign of freezing.
-        noisy = table.frozen_after is not None and bool(self._gaps) and self._value != 0
+        noisy = table.frozen_after is not None and bool(self._gaps) and self._value not in self._resting
         limit = max(table.frozen_after or 0.0, _FROZEN_AFTER_GAPS * usual) - 0.01 * period
         frozen = held and noisy and unchanged > limit
         interval = table.interval or period
@@ -135,3 +142,30 @@ class LabChannel:
         readings = list(self._waiting)
         self._waiting.clear()
         return readings
+
+
+class Label(float):
+    """Text where a number is expected. As a number it is NaN, and so unusable."""
+
+    text: str
+
+    def __new__(cls, text: str) -> "Label":
+        label = super().__new__(cls, math.nan)
+        label.text = text.strip()[:LONGEST_LABEL]
+        return label
+
+    def __getnewargs__(self) -> tuple[str]:  # type: ignore[override]
+        return (self.text,)
+
+
+class BatchChannel:
+    """The last id that was delivered. An unusable or empty one changes nothing."""
+
+    def __init__(self) -> None:
+        self.id = ""
+
+    def update(self, value: float, time: float) -> None:
+        if isinstance(value, Label):
+            self.id = value.text or self.id
+        elif math.isfinite(value):
+            self.id = str(int(value)) if value == int(value) else repr(value)

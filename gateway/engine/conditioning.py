@@ -1,25 +1,30 @@
 """Turns a snapshot of the tags into the sample that both estimators get."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from estimators.diagnosis.excitation import Excitation
 from estimators.diagnosis.readout import ReadingSlopes
-from estimators.interface import Array, Sample, Saved
-from estimators.models.system import System
+from estimators.interface import Array, Mask, Sample, Saved
+from estimators.native.buffers import Evaluator
 from gateway.engine.readings import Snapshot
+from gateway.site.site import Site
 
-if TYPE_CHECKING:
-    from estimators.noise.regimes import Noise
-
+_NEAR_A_LIMIT = 3.0  # sigmas
 _TIME_TO_FORGET = 30  # seconds without inputs (periods, if longer) to return to the initial doubt
 
 
 class Conditioner:
-    def __init__(self, system: System, noise: "Noise | None" = None, excitation: float = 0.0) -> None:
-        self._system, self._noise = system, noise
-        self._excitation = Excitation(system, excitation) if excitation else None
+    def __init__(self, site: Site) -> None:
+        self._system, self._noise = (system := site.system), site.noise
+        self._excitation = Excitation(system, site.excitation) if site.excitation else None
+        limits = np.array([table.saturates or (-np.inf, np.inf) for table in site.config.sensors.values()])
+        self._lowest, self._highest = limits.reshape(-1, 2).T + np.outer(
+            [1, -1], _NEAR_A_LIMIT * system.sigmas
+        )
+        self._expected = Evaluator(system.observation) if np.isfinite(limits).any() else None
+        self.saturated = np.zeros(len(system.sensors), dtype=bool)
+        """The sensors whose last reading was at a limit, and so says only that the truth is no nearer."""
+        self._aftermath = site.believe_after * system.period
         self._slopes = ReadingSlopes(system)
 
         self._periods_to_forget = _TIME_TO_FORGET / min(system.period, 1.0)
@@ -43,12 +48,27 @@ class Conditioner:
     def excited(self) -> bool:
         return self._excitation is None or self._excitation.enough
 
+    @property
+    def lately_changed(self) -> Mask:
+        """The sensors of the states that have just been changed from outside."""
+        found = np.zeros(len(self._system.sensors), dtype=bool)
+        for (intervention, *_, sensors), since in zip(self._interventions, self._since_signal, strict=True):
+            found |= sensors & (since <= intervention.settle + self._aftermath)
+        return found
+
+    def near_a_limit(self, sensor: int, value: float) -> bool:
+        return not self._lowest[sensor] < value < self._highest[sensor]
+
     def save(self) -> Saved:
         saved = {"blind_samples": self._blind_samples, "since_signal": list(self._since_signal)}
-        return saved | {"excitation": self._excitation and self._excitation.save()}
+        return saved | {
+            "saturated": self.saturated,
+            "excitation": self._excitation and self._excitation.save(),
+        }
 
     def restore(self, saved: Saved) -> None:
         self._blind_samples, self._since_signal = saved["blind_samples"], list(saved["since_signal"])
+        self.saturated = saved.get("saturated", self.saturated)  # format 1 has none
         if self._excitation and saved["excitation"]:
             self._excitation.restore(saved["excitation"])
 
@@ -79,7 +99,9 @@ class Conditioner:
 
         if first:
             variance.fill(0.0)
-        readings = self._brought_up_to_date(snapshot, state, mean_inputs)
+        readings = self._censored(
+            self._brought_up_to_date(snapshot, state, mean_inputs), state, snapshot.inputs
+        )
         sample = Sample(elapsed, mean_inputs, variance, snapshot.inputs, readings, sigmas, drift, regime)
         if self._excitation is None:
             return sample
@@ -90,6 +112,15 @@ class Conditioner:
     def note_unestimated(self) -> None:
         """The estimate has stood still for a period, so the next sample must doubt it."""
         self._blind_samples += 1
+
+    def _censored(self, readings: Array, state: Array, inputs: Array) -> Array:
+        """A reading at a limit counts only while the estimate is on this side of it."""
+        if self._expected is None:
+            return readings
+        expected = self._expected(state, inputs)[0]
+        low, high = readings <= self._lowest, readings >= self._highest
+        self.saturated = np.where(np.isnan(readings), self.saturated, low | high)
+        return np.where((low & (expected <= readings)) | (high & (expected >= readings)), np.nan, readings)
 
     def _brought_up_to_date(self, snapshot: Snapshot, state: Array, inputs: Array) -> Array:
         """Move each reading along the model's slope from when it was measured to now.

@@ -156,6 +156,9 @@ RESULT: list[Group[Result]] = [
         Quantity("profile_good", "1 while it is Good.", _part("fields", "status"),
                  None, "{name}.quality", "quality"),
     ]),
+    Group(lambda site: whole_site(site) if site.config.batch else [], None, [
+        Quantity("batch", "The id of the batch.", good("batch"), "Status.Batch", "batch", "text"),
+    ]),
     CYCLE,
 ]
 # fmt: on

@@ -35,10 +35,17 @@ class Situation(Enum):
     WAITING = Status.WAITING, "there is no estimate yet"
     LOST_TOO_LONG = Status.LOST_TOO_LONG, "a source or an input has been lost for `bad_after`"
     HELD_TOO_LONG = Status.HELD_TOO_LONG, "no estimator has produced a value for `bad_after`"
+    RAN_AWAY = Status.HELD_TOO_LONG, "the estimate has run away, and starts afresh"
     UNDEFINED = Status.UNDEFINED, "its formula is not finite"
     HELD = Status.HELD, "no estimator produced a value, so the last one is held"
     LOST = Status.LOST, "a source or an input is lost, so the value is predicted"
-    WARMING_UP = Status.UNBACKED, "the estimate has just started"
+    WARMING_UP = Status.UNBACKED, "the estimate has just started, or a delay has yet to fill"
+    AMBIGUOUS = Status.UNBACKED, "an implicit equation has several roots, and no `bounds` choose one"
+    UNOBSERVABLE = Status.UNBACKED, "the readings do not determine it"
+    RELEARNING = (
+        Status.UNBACKED,
+        "a sensor has been believed against the model, and the estimate has yet to settle",
+    )
     COARSE = Status.UNBACKED, "the integration step is too long"
     UNGUARDED = Status.UNBACKED, "the bank of hypotheses gives no verdict"
     OUTVOTED = Status.UNBACKED, "most sensors are flagged"

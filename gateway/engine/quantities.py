@@ -122,8 +122,18 @@ def column_values(fields: Iterable[Field], values: Iterable[Value]) -> Iterator[
 
 def column_cells(fields: Iterable[Field], values: Iterable[Value]) -> list[str]:
     return [
-        cell(value) if isinstance(value, float) else str(value) for value in column_values(fields, values)
+        cell(value) if isinstance(value, float) else as_text(str(value))
+        for value in column_values(fields, values)
     ]
+
+
+def as_text(text: str) -> str:
+    """So that no spreadsheet runs a batch's id as a formula."""
+    return (
+        f"'{text}"
+        if text.startswith(("=", "+", "@", "\t", "\r")) or (text[:1] == "-" and not text[1:].isdigit())
+        else text
+    )
 
 
 def cell(value: float) -> str:

@@ -1,6 +1,7 @@
 """What the tags have delivered, and the snapshot that is taken of it once a period."""
 
 import math
+from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -8,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimators.interface import Array, Mask
-from gateway.engine.channels import InputChannel, LabChannel, SensorChannel
-from gateway.site.site import Site
+from gateway.engine.channels import BatchChannel, InputChannel, LabChannel, SensorChannel
+from gateway.site.site import BATCH, Site
 
 TIME_SUFFIX = ".time"
 TRUTH_PREFIX = "true."
@@ -17,6 +18,7 @@ LONGEST_GAP = 100_000  # periods between rows; a longer one is far more likely a
 
 _STILL_CURRENT = 1.5  # periods; a notification that just missed its tick serves the next
 _FEWEST_TO_DOUBT_ZEROS = 3
+_GAP_AFTER_STEPS, _STEPS_REMEMBERED = 10, 20
 _JITTER = 0.02  # of a period; a row that is stamped this little late still belongs to its tick
 
 
@@ -69,6 +71,8 @@ class Snapshot:
     """The sensors that an operator has taken out. They have no readings."""
     reset: bool = False
     """Whether an operator has asked for the estimate to start afresh."""
+    batch: str = ""
+    """The id of the batch, once one is known."""
 
     @classmethod
     def of(cls, inputs: Array, readings: Array, mean_inputs: Array | None = None) -> "Snapshot":
@@ -79,7 +83,7 @@ class Snapshot:
     @property
     def all_zero(self) -> bool:
         """As a PLC's tags are until its program runs. With few sensors it may be the truth."""
-        return len(self.readings) >= _FEWEST_TO_DOUBT_ZEROS and not (self.readings.any() or self.inputs.any())
+        return _stopped(self.inputs, self.readings == 0)
 
     def unheard(self) -> "Snapshot":
         """The same instant, had nothing arrived."""
@@ -100,8 +104,9 @@ class Readings:
         }
         self._labs = {name: LabChannel(table.delay) for name, table in config.labs.items()}
         self.out_of_service: Collection[str] = ()
-        self._channels: dict[str, InputChannel | SensorChannel | LabChannel]
-        self._channels = {**self._inputs, **self._sensors, **self._labs}
+        self._channels: dict[str, InputChannel | SensorChannel | LabChannel | BatchChannel]
+        self._batch = {BATCH: BatchChannel()} if config.batch else {}
+        self._channels = {**self._inputs, **self._sensors, **self._labs, **self._batch}
         self._settings = {
             name: (
                 table.model_dump(exclude={"sigma"}),
@@ -124,7 +129,7 @@ class Readings:
         for name, settings in self._settings.items():
             if previous._settings.get(name) == settings:
                 self._channels[name] = previous._channels[name]
-        groups: list[dict[str, Any]] = [self._inputs, self._sensors, self._labs]
+        groups: list[dict[str, Any]] = [self._inputs, self._sensors, self._labs, self._batch]
         for group in groups:
             group.update({name: self._channels[name] for name in group})
 
@@ -148,7 +153,7 @@ class Readings:
     def snapshot(self, time: float, *, source_lost: bool = False) -> Snapshot:
         inputs, sensors = self._inputs.values(), self._sensors.values()
         readings, ages, late = np.full(len(sensors), np.nan), np.zeros(len(sensors)), []
-        serving = np.array([name not in self.out_of_service for name in self._sensors])
+        serving = np.array([name not in self.out_of_service for name in self._sensors], dtype=bool)
         for index, channel in enumerate(sensors):
             taken = channel.take(time)
             for number, (measured, value) in enumerate(reversed(taken) if serving[index] else ()):
@@ -157,7 +162,7 @@ class Readings:
                     readings[index], ages[index] = value, time - measured
                 elif (lag := math.floor(periods)) > 0:
                     late.append(LateReading(index, lag, value, time - measured - lag * self._period))
-        return Snapshot(
+        snapshot = Snapshot(
             inputs=np.array([channel.value for channel in inputs], dtype=float),
             mean_inputs=np.array([channel.close_interval(time) for channel in inputs], dtype=float),
             inputs_known=all(channel.known for channel in inputs),
@@ -173,16 +178,49 @@ class Readings:
             ),
             source_lost=source_lost,
             out_of_service=tuple(np.flatnonzero(~serving).tolist()),
+            batch="".join(channel.id for channel in self._batch.values()),
         )
+        stopped = _stopped(snapshot.inputs, np.array([channel.at_zero for channel in sensors]))
+        return replace(snapshot.unheard(), labs=snapshot.labs) if stopped else snapshot
+
+
+def _stopped(inputs: Array, at_zero: Mask) -> bool:
+    """A sensor that is slow, late or on another server need not be among the zeros."""
+    return len(at_zero) >= _FEWEST_TO_DOUBT_ZEROS and bool(at_zero.mean() > 0.5) and not inputs.any()
+
+
+class _Spacing:
+    """Tells a gap in a recording from the usual time between its rows, which may be many periods."""
+
+    def __init__(self, site: Site) -> None:
+        intervals = (_GAP_AFTER_STEPS * (table.interval or 0.0) for table in site.config.sensors.values())
+        self._least, self._period = max([site.bad_after, *intervals]), site.config.period
+        self._steps = deque[float](maxlen=_STEPS_REMEMBERED)
+
+    def is_gap(self, step: float) -> bool:
+        usual = (
+            sorted(self._steps)[len(self._steps) * 3 // 4] if self._steps and step > self._least else math.inf
+        )
+        if step >= self._period / 2:
+            self._steps.append(step)
+        return step > _GAP_AFTER_STEPS * usual
 
 
 def snapshots(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Snapshot]]:
-    """An input holds from its row to the next. A reading serves the first tick after it, and no other."""
+    """An input holds from its row to the next. A reading serves the first tick after it, and no other.
+
+    A gap in the rows is an outage of the sources.
+    """
     readings, period = Readings(site, subscribed=False), site.config.period
     names, tick, latest = set(site.tags), 0, None
+    spacing = _Spacing(site)
     for row in rows:
+        outage_after = (
+            math.inf if latest is None or not spacing.is_gap(row.time - latest) else latest + period
+        )
         while row.time > (tick + _JITTER) * period:
-            yield tick * period, readings.snapshot(tick * period)
+            snapshot, lost = readings.snapshot(tick * period), tick * period > outage_after - _JITTER * period
+            yield tick * period, replace(snapshot.unheard(), source_lost=True) if lost else snapshot
             tick += 1
         latest = row.time
         for name in names & row.values.keys():  # a simulated row also holds the truth

@@ -79,6 +79,18 @@ class Result:
     lagged: dict[str, Output] = field(default_factory=dict)
     """Each output as it was `estimator.lag` periods ago."""
     fields: dict[str, FieldOutput] = field(default_factory=dict)
+    believed: dict[str, str] = field(default_factory=dict)
+    """The sensors whose lock-out has ended, until the estimate has settled. Each with the key that would
+    help."""
+    batch: str = ""
+    """The id of the batch, if the site has a `[batch]`."""
+
+    @property
+    def advice(self) -> list[str]:
+        return [
+            f"{name} disagreed steadily with a model that nothing backs, and is believed again; {remedy}"
+            for name, remedy in self.believed.items()
+        ]
 
     @property
     def upset_names(self) -> str:

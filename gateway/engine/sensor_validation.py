@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor, biased
+from estimators.diagnosis.lockout import LockOuts, Responses
+from estimators.diagnosis.misfit import Misfit
 from estimators.diagnosis.readout import Readout
 from estimators.diagnosis.upsets import Parameter, UpsetMonitor
 from estimators.interface import Array, Mask, Sample, Saved
@@ -19,8 +21,12 @@ _FITTED_WITHIN = 5.0  # sigmas of the sensor
 class SensorValidation:
     """From one start of the estimate to the next."""
 
-    def __init__(self, site: Site) -> None:
-        self._settings = settings = FlagSettings(**site.config.flags.model_dump())
+    def __init__(self, site: Site, responses: Responses) -> None:
+        self.lock_outs = LockOuts(site.system, responses, site.believe_after)
+        self.misfit = Misfit(len(site.system.sensors))
+        self.late_residuals = np.full(len(site.system.sensors), np.nan)
+        """Of the late readings that were judged in this period."""
+        self._settings = settings = FlagSettings(**site.config.flags.model_dump(exclude={"believe_after"}))
         self._monitors = {name: GrossErrorMonitor(settings) for name in site.config.sensors}
         self._fitted = np.zeros(len(self._monitors), dtype=bool)
         self._silent_for = np.zeros(len(self._monitors))
@@ -54,6 +60,9 @@ class SensorValidation:
         return {
             "monitors": {name: monitor.save() for name, monitor in self._monitors.items()},
             "upsets": {name: monitor.save() for name, monitor in self._upsets.items()},
+            "lock_outs": self.lock_outs.save(),
+            "misfit": self.misfit.save(),
+            "late_residuals": self.late_residuals.copy(),
             "fitted": self._fitted.copy(),
             "silent_for": self._silent_for,
             "biased": self._biased,
@@ -67,10 +76,15 @@ class SensorValidation:
             upset.restore(saved["upsets"][name])
         self._fitted, self._silent_for = saved["fitted"].copy(), saved["silent_for"]
         self._biased, self._biases = saved["biased"], saved["biases"]
+        if "lock_outs" in saved:  # format 1 has none of these
+            self.lock_outs.restore(saved["lock_outs"])
+            self.misfit.restore(saved["misfit"])
+            self.late_residuals = saved["late_residuals"].copy()
 
     def forget(self, sensor: int) -> None:
         """It is out of service, and will come back with a clean record."""
         self._monitors[list(self._monitors)[sensor]] = GrossErrorMonitor(self._settings)
+        self.misfit.forget(sensor)
         self.distrust(sensor)
 
     def weigh(self, readout: Readout, sample: Sample, only: int | None = None) -> None:
@@ -83,11 +97,19 @@ class SensorValidation:
                 self._biased = biased(
                     self._biased, readout.biases, readout.bias_sigmas, self._sigmas, self._settings
                 )
+        scores = np.full(len(residuals), np.nan)
         for index, monitor in enumerate(self._monitors.values()):
             if only in (None, index) and math.isfinite(residuals[index]):
                 monitor.update(residuals[index], deviations[index])
                 # While the state is vague, a reading can be left unfitted without being surprising.
                 self._fitted[index] = abs(residuals[index]) <= _FITTED_WITHIN * sample.sigmas[index]
+                self.lock_outs.note_reading(
+                    index, sample.readings[index], residuals[index], flagged=monitor.flagged
+                )
+                scores[index] = math.nan if monitor.flagged else residuals[index] / deviations[index]
+                if only is not None:
+                    self.late_residuals[index] = residuals[index]
+        self.misfit.note(scores)
 
     def distrust(self, sensor: int) -> None:
         """Until it has a reading that can be used."""

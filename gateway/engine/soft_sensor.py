@@ -59,15 +59,21 @@ class SoftSensor:
         self.readings = Readings(site, subscribed=not isinstance(self.workers, InProcess))
         self._absent_workers = InProcess(site, Delivery(False, False, False, 0))
         self._fallback = site.fallback()  # never compiled, so that a hung compiler cannot hold it up
-        self._conditioner = Conditioner(site.system, site.noise, site.excitation)
+        self._conditioner = Conditioner(site)
         self._labs, self._switching = LabCorrections(site), Switching(site)
-        self._widening, self._assessment = Widening(site.system, site.noise), Assessment(site)
+        self._widening, self._assessment = (
+            Widening(site.system, site.noise),
+            Assessment(site, rescuing=prior is None),
+        )
         self._smoothed_and_profiles = SmoothedAndProfiles(site, self._assessment.reader)
         self._patience, self._reach = site.periods(site.bad_after), max(site.reach, site.lag)
 
         self._history: History | None = None
         self._primary_in_step = False
         self._remark: str | None = None
+        self._doubt: Array | None = None
+        """A covariance to add before the next sample."""
+        self._batch = ""
         self._counts = Counts()
         self._inputs = site.system.usual_inputs
 
@@ -130,12 +136,15 @@ class SoftSensor:
         mixtures, chosen = self.site.mixtures, outcome.weights if outcome else None
         weights = [[1.0] + [0.0] * (n - 1) for n in mixtures.values()] if chosen is None else chosen.tolist()
         found = dict(zip(mixtures, weights, strict=True))
-        return replace(result, remark=self._remark, weights=found, weighed=chosen is not None)
+        return replace(
+            result, remark=self._remark, weights=found, weighed=chosen is not None, batch=self._batch
+        )
 
     def start_from(self, prior: Estimate) -> None:
         self._history = History(prior, self._reach, has_bank=self.site.has_bank)
         self._primary_in_step, self._counts.since_start = False, 0
-        self._assessment.start()
+        self._assessment.start(prior)
+        self._doubt = None
 
     def skip(self, periods: int, held: Snapshot) -> None:
         """Account for periods that passed without a cycle, as when the whole process was suspended."""
@@ -171,6 +180,8 @@ class SoftSensor:
             "labs": self._labs.save(),
             "primary_in_step": self._primary_in_step,
             "inputs": self._inputs,
+            "doubt": self._doubt,
+            "batch": self._batch,
             "history": self._history and self._history.save(past=past),
             "conditioner": self._conditioner.save(),
             "switching": self._switching.save(),
@@ -182,6 +193,7 @@ class SoftSensor:
         self._counts, self._inputs, past = Counts(**saved["counts"]), saved["inputs"], saved["history"]
         self._history = past and History.restored(past, self._reach, has_bank=self.site.has_bank)
         self._primary_in_step = primary_in_step and saved["primary_in_step"]
+        self._doubt, self._batch = saved["doubt"], saved["batch"]
         self._labs.restore(saved["labs"])
         self._conditioner.restore(saved["conditioner"])
         self._switching.restore(saved["switching"])
@@ -218,7 +230,8 @@ class SoftSensor:
             kind, warning, reply = config.fallback.kind, reply.outcome.reason, fallback()
         if isinstance(estimate := reply.outcome, Failure):
             self._conditioner.note_unestimated()
-            result = self._assessment.unestimated(counts, estimate.reason)
+            reason = self._assessment.explained(estimate, history.estimate.mean, sample.mean_inputs)
+            result = self._assessment.unestimated(counts, reason)
             if (counts.held >= _FAILURES_BEFORE_RESTART or not counts.since_start) and not self._prior:
                 self._history = None
             return result, None
@@ -237,7 +250,8 @@ class SoftSensor:
         lost = snapshot.source_lost or not snapshot.inputs_known
         blind = not snapshot.inputs_known or (lost and not snapshot.standing.any())
         counts.lost, counts.blind = counts.lost + 1 if lost else 0, counts.blind + 1 if blind else 0
-        if counts.blind > self._patience or snapshot.reset:
+        new_batch, self._batch = snapshot.batch not in ("", self._batch), snapshot.batch or self._batch
+        if counts.blind > self._patience or snapshot.reset or new_batch:
             self._history, counts.false_starts = None, 0
         if snapshot.reset:
             self._labs.forget()
@@ -255,7 +269,13 @@ class SoftSensor:
         self._switching.note_estimate(counts.periods)
         regime = self._switching.regime
         sample = self._conditioner.sample(snapshot, history.estimate.mean, first=first, regime=regime)
-        history.append(sample := self._widening(sample, history.estimate), doubt)
+        validation = self._assessment.validation
+        sample = validation.lock_outs.widened(sample, history.estimate, validation.late_residuals)
+        validation.late_residuals.fill(np.nan)
+        doubts, self._doubt = [part for part in (doubt, self._doubt) if part is not None], None
+        history.append(
+            sample := self._widening(sample, history.estimate), np.sum(doubts, axis=0) if doubts else None
+        )
         return snapshot, sample
 
     def _start(self, snapshot: Snapshot) -> None:
@@ -282,6 +302,9 @@ class SoftSensor:
         return replace(snapshot, readings=snapshot.readings - biases, late=late), doubt
 
     def _place(self, late: LateReading, history: History) -> None:
+        if self._conditioner.near_a_limit(late.sensor, late.value):
+            self._assessment.validation.distrust(late.sensor)
+            return
         if late.lag <= self.site.reach:
             history.amend(late.lag, LateValue(late.sensor, late.value, late.age))
             return
@@ -311,7 +334,8 @@ class SoftSensor:
         if self.site.specifications:
             likeliest = belief and belief.likeliest(len(estimate.mean))
             forecasts = await workers.forecast(Outlook(estimate, sample.inputs, likeliest, sample.regime))
-        unconfirmed, waiting = self._widening.steps.unconfirmed(sample), history.waiting_sensors()
+        unconfirmed = self._widening.steps.unconfirmed(sample) | self._conditioner.saturated
+        waiting = history.waiting_sensors()
         self._counts.backlog = self._counts.backlog + 1 if waiting else 0
         if self._counts.backlog > GRACE_PERIODS:
             unconfirmed[list(waiting)] = True
@@ -324,8 +348,9 @@ class SoftSensor:
             unconfirmed,
             self._conditioner.excited,
             self._labs.biases,
+            self._conditioner.lately_changed,
         )
-        result, restart = self._assessment.estimated(evidence, self._counts)
+        result, (restart, self._doubt) = self._assessment.estimated(evidence, self._counts)
         if restart and not self._prior:
             self._history = None
         return result

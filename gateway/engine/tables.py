@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators.models.expressions import suggestion
+from gateway.engine.channels import Label
 from gateway.engine.published import RESULT
 from gateway.engine.quantities import Publication, column_names, column_values
 from gateway.engine.readings import LONGEST_GAP, TIME_SUFFIX, TRUTH_PREFIX, Row
 from gateway.engine.result import Result
 from gateway.errors import BadInput
-from gateway.site.site import Site
+from gateway.site.site import BATCH, Site
 
 _TIME = "time"
 
@@ -127,6 +128,8 @@ def _is_absent(given: Any) -> bool:
 
 def _value(site: Site, name: str, given: Any, where: str) -> float | None:
     """None where a file would have an empty cell. An absent input is an unusable one."""
+    if name == BATCH and site.config.batch and isinstance(given, str):
+        return Label(given)
     try:
         value = float(given)
     except (TypeError, ValueError, OverflowError):

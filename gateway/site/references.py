@@ -20,6 +20,7 @@ from gateway.site.values import is_loopback, seconds
 _READ = ("inputs", "sensors", "labs")
 _MOST_STATES = 300
 _MOST_WINDOW_ENTRIES = 10_000_000  # horizon times states squared; about 160 MB
+_LONGEST_HORIZON = 1000  # beyond it the schema objects
 _MOST_PERIODS = 300
 _MOST_FAULTS = 32
 _RESULT_COLUMNS = ("time", "estimator", "solve_ms", "upset", "divert")
@@ -64,7 +65,11 @@ def within_site(document: dict[str, Any]) -> Iterator[Problem]:
         yield "divert", "has nothing to watch; give an output a `specification`, or remove this table"
     for section in ("inputs", "sensors", "labs", "outputs"):
         for name in entries(document, section):
-            if name == "time" or (section == "outputs" and name in _RESULT_COLUMNS):
+            if (
+                name == "time"
+                or (name == "batch" and "batch" in document)
+                or (section == "outputs" and name in _RESULT_COLUMNS)
+            ):
                 yield f"{section}.{name}", "is the name of a fixed column in data files; rename it"
     for name, entry in entries(document, "inputs").items():
         with contextlib.suppress(KeyError, TypeError, ValueError):
@@ -104,13 +109,18 @@ def against_model(document: dict[str, Any], model: Model) -> Iterator[Problem]:
         typed = entries(table(document, "model"), section)
         for variable in group:
             key, start = f"model.{section}.{variable.name}", typed.get(variable.name, {}).get("start_from")
-            if start is not None and start not in sensors and start not in measured.values():
-                yield f"{key}.start_from", f"{start!r} is not a sensor; {suggestion(start, sensors)}"
+            if start is not None and start not in (*sensors, *measured.values(), *inputs):
+                remedy = suggestion(start, [*sensors, *inputs])
+                yield f"{key}.start_from", f"{start!r} is not a sensor or an input; {remedy}"
             if variable.value is not None and not variable.bounds[0] <= variable.value <= variable.bounds[1]:
                 yield key, "starts outside its `bounds`; change one of them"
             if variable.step and variable.name not in measured.values():
                 yield f"{key}.step", "needs a sensor that reads this parameter; add one, or use `jump`"
 
+    if not sensors and any(
+        "." not in v.name for v in (*model.states, *(p for p in model.parameters if p.estimated))
+    ):
+        yield "sensors", "is missing, and the model has states to estimate; add at least one"
     faults = sum(v.jump > 0 for v in known.values()) + sum(
         True in (e.get("may_drift"), e.get("may_shift"), bool(table(e, "bias").get("jump")))
         for e in sensors.values()
@@ -121,8 +131,13 @@ def against_model(document: dict[str, Any], model: Model) -> Iterator[Problem]:
     size += sum("bias" in entry for entry in sensors.values())
     horizon = table(document, "estimator").get("horizon")
     if size > _MOST_STATES:
-        yield "model", f"has {size} states and estimated parameters; keep to {_MOST_STATES}"
-    elif isinstance(horizon, int) and horizon * size**2 > _MOST_WINDOW_ENTRIES:
+        yield (
+            "model",
+            f"has {size} states and estimated parameters, with those of any delay; keep to {_MOST_STATES}",
+        )
+    elif (
+        isinstance(horizon, int) and horizon <= _LONGEST_HORIZON and horizon * size**2 > _MOST_WINDOW_ENTRIES
+    ):
         yield (
             "estimator.horizon",
             f"is too long for {size} states; use {_MOST_WINDOW_ENTRIES // size**2} or less",
@@ -147,6 +162,7 @@ def _spans(document: dict[str, Any]) -> Iterator[Problem]:
 def _sources(document: dict[str, Any]) -> Iterator[Problem]:
     sources = entries(document, "sources")
     users = {f"{s}.{name}": e for s in _READ for name, e in entries(document, s).items()}
+    users["batch"] = table(document, "batch")
     if "write_back" in document or any("write" in entry for entry in entries(document, "outputs").values()):
         users["write_back"] = table(document, "write_back")
     for key, entry in users.items():

@@ -132,6 +132,20 @@ class SensorTable(InputTable):
     """How often it makes a new value. Default: the period."""
     delay: Duration = 0.0
     """How much older a value is than its source time says. Up to 300 periods."""
+    lag: PositiveDuration | None = None
+    """The time constant with which it [follows](recipes.md#sensors-that-lag-or-saturate) the variable.
+    Default: none."""
+    saturates: Bounds | None = None
+    """It reads no lower and no higher. A reading there is no fault, and backs no output. Default: never."""
+
+
+class BatchTable(Table):
+    """The estimate starts afresh whenever this tag's value changes; see [Batches](recipes.md#batches)."""
+
+    node: NodeId
+    """As for an input. It holds the batch's id, as a number or as text."""
+    source: Name | None = None
+    """The server that has it. Default: the first."""
 
 
 class LabTable(TagTable):
@@ -217,6 +231,9 @@ class FlagsTable(Table):
     """The sum that raises or clears it."""
     outlier_above: Positive = FlagSettings.outlier_above
     """One residual beyond this is flagged by itself."""
+    believe_after: PositiveDuration | None = None
+    """How long a sensor is [locked out](faults.md#lock-outs) if no other sensor backs the model against it.
+    Default: 30 periods."""
 
 
 class SiteTable(Table):
@@ -239,8 +256,9 @@ class SiteTable(Table):
     server: ServerTable = ServerTable()
     model: AnyModel
     inputs: Annotated[dict[Name, InputTable], Field(max_length=_MOST_TAGS)] = {}
-    sensors: Annotated[dict[Name, SensorTable], Field(min_length=1, max_length=_MOST_TAGS)]
+    sensors: Annotated[dict[Name, SensorTable], Field(max_length=_MOST_TAGS)] = {}
     labs: Annotated[dict[Name, LabTable], Field(max_length=20)] = {}
+    batch: BatchTable | None = None
     outputs: Annotated[dict[Name, OutputTable], Field(max_length=1000)] = {}
     estimator: AnyEstimator = Field(default_factory=lambda: estimator_table({}))
     fallback: FallbackTable = FallbackTable()

@@ -1,5 +1,6 @@
 """A loaded site: the checked file, and the system and estimators that it describes."""
 
+import contextlib
 import copy
 import functools
 import hashlib
@@ -16,7 +17,7 @@ import numpy as np
 from estimators.diagnosis.bank import Bank
 from estimators.diagnosis.faults import chains
 from estimators.filters.ekf import ExtendedKalmanFilter
-from estimators.interface import Estimator
+from estimators.interface import Estimator, Mask
 from estimators.models.model import Model, ModelError, Variable
 from estimators.models.system import Sensor, System
 from estimators.native.compiler import Compiler
@@ -27,10 +28,15 @@ from gateway.site.estimator_kinds import changed, foreign_keys
 from gateway.site.estimator_kinds.common import Plant
 from gateway.site.plants.common import Surroundings
 from gateway.site.schema import AnyModel, SiteTable, TagTable
+from gateway.site.values import seconds
 
 if TYPE_CHECKING:
     from estimators.noise.regimes import Noise
 
+BATCH = "batch"  # the name of that tag, and of its column
+
+_BELIEVE_AFTER_PERIODS = 30
+_MOST_STATES_ANALYSED = 120
 _BAD_AFTER_SECONDS = 30.0
 _BAD_AFTER_PERIODS = 5
 _LATE_WITHIN_PERIODS = 30
@@ -60,13 +66,32 @@ class Site:
 
     @property
     def tags(self) -> dict[str, TagTable]:
-        """Everything that is read: the inputs in the model's order, the sensors, then the labs."""
+        """Everything that is read: the inputs in the model's order, the sensors, the labs, then the batch."""
         inputs = {variable.name: self.config.inputs[variable.name] for variable in self.system.model.inputs}
-        return {**inputs, **self.config.sensors, **self.config.labs}
+        batch = {BATCH: TagTable(**dict(self.config.batch))} if self.config.batch else {}
+        return {**inputs, **self.config.sensors, **self.config.labs, **batch}
 
     @property
     def bad_after(self) -> float:
         return self.config.bad_after or max(_BAD_AFTER_SECONDS, _BAD_AFTER_PERIODS * self.config.period)
+
+    @property
+    def believe_after(self) -> int:
+        """In periods."""
+        seconds = self.config.flags.believe_after
+        return _BELIEVE_AFTER_PERIODS if seconds is None else self.periods(seconds)
+
+    @functools.cached_property
+    def undetectable(self) -> Mask:
+        """The states in which an error stays at the nominal inputs, unless the site tests for excitation."""
+        from estimators.analysis.observability import undetectable  # SciPy is slow to import
+
+        size = len(self.system.states)
+        return (
+            np.zeros(size, dtype=bool)
+            if self.excitation or size > _MOST_STATES_ANALYSED
+            else undetectable(self.system)
+        )
 
     @property
     def writes(self) -> dict[str, str]:
@@ -130,14 +155,20 @@ class Site:
     @property
     def warnings(self) -> list[str]:
         """What is amiss, though the site can be used."""
-        return [f"{key}: {text}" for key, text in foreign_keys(self.config.estimator)]
+        several = [
+            f"model.algebraics.{name}: its `zero` equation has more than one root "
+            f"({', '.join(f'{root:.4g}' for root in roots[:5])}), so what depends on it is never Good; "
+            "choose one with `bounds`"
+            for name, roots in self.system.ambiguous.items()
+        ]
+        return [*(f"{key}: {text}" for key, text in foreign_keys(self.config.estimator)), *several]
 
     @functools.cached_property
     def reach(self) -> int:
         """How many samples back a reading may belong."""
         config = self.config
         late = _LATE_WITHIN_PERIODS if config.late_within is None else self.periods(config.late_within)
-        return late + self.periods(max(sensor.delay for sensor in config.sensors.values()))
+        return late + self.periods(max((sensor.delay for sensor in config.sensors.values()), default=0.0))
 
     @property
     def compiler(self) -> Compiler | None:
@@ -223,6 +254,9 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
 
     config, reads, writes = tag_units.in_model_units(config, units)
     model = model.changed({name: _input_attributes(config, name) for name in config.inputs})
+    lags = {name: f"{name}.lagging" for name, table in config.sensors.items() if table.lag}
+    for name, state in lags.items():
+        model = model.with_lag(state, config.sensors[name].measures or name, config.sensors[name].lag or 0.0)
     biases = _biases(config, model, units)
     model, noise = model.with_parameters(list(biases.values())), None
     if config.model.disturbances or config.model.regimes or any(t.noise for t in config.sensors.values()):
@@ -242,6 +276,7 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
             t.may_drift,
             t.may_shift,
             biases[name].name if name in biases else None,
+            lags.get(name),
         )
         for name, t in config.sensors.items()
     ]
@@ -262,7 +297,10 @@ def _model(path: Path, document: dict[str, Any], problems: list[Problem]) -> tup
     if alone is None:
         return None, ""
     cache = _cache_folder(path, references.table(document, "store").get("path"))
-    site = Surroundings(path.parent, list(references.table(document, "inputs")), cache)
+    inputs, period = references.entries(document, "inputs"), 1.0
+    with contextlib.suppress(ValueError):  # the schema reports it
+        period = seconds(document.get("period")) or period
+    site = Surroundings(path.parent, list(inputs), cache, period, tag_units.nominal_values(document))
     try:
         return alone.model.build(site), " ".join(site.digests)
     except ModelError as error:
@@ -291,7 +329,9 @@ def _input_attributes(config: SiteTable, name: str) -> dict[str, Any]:
 
 def _outputs(config: SiteTable, system: System) -> tuple[Variable, ...]:
     model = system.model
-    names = list(dict.fromkeys([*config.outputs, *model.outputs])) or [state.name for state in model.states]
+    names = list(dict.fromkeys([*config.outputs, *model.outputs])) or [
+        s.name for s in model.states if "." not in s.name
+    ]
     usual = ca.DM(system.select(names)(system.usual_state, system.usual_inputs)).full().ravel()
     outputs = []
     for name, value in zip(names, np.nan_to_num(usual, posinf=0.0, neginf=0.0), strict=True):

@@ -1,5 +1,6 @@
 """Applies each table's `scale` and `unit`, so that the rest of the code meets the model's units only."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -43,6 +44,17 @@ def unit_conversions(
     return found
 
 
+def nominal_values(document: dict[str, Any]) -> dict[str, float]:
+    """Of the inputs of a model that is yet to be built, in the units that [model.units] gives them."""
+    found, units = dict[str, float](), table(table(document, "model"), "units")
+    for name, entry in entries(document, "inputs").items():
+        with contextlib.suppress(KeyError, TypeError, ValueError, UnitError):  # the schema reports these
+            value = float(entry["nominal"] if "nominal" in entry else sum(entry["range"]) / 2)
+            value = unit_conversion(entry["unit"], units[name]).to_model(value) if "unit" in entry else value
+            found |= {name: value} if math.isfinite(value) else {}
+    return found
+
+
 def _stated_units(document: dict[str, Any], model: Model) -> Iterator[tuple[str, str, Variable]]:
     """The key of each table with a `unit`, that unit, and the model's variable."""
     variables, sensors = model.variables, entries(document, "sensors")
@@ -80,7 +92,7 @@ def _numbers(given: dict[str, Any], unit: Conversion) -> dict[str, Any]:
             changes[key] = value * unit.gain
         elif key == "nominal":
             changes[key] = unit.to_model(value)
-        elif key in ("range", "specification"):
+        elif key in ("range", "specification", "saturates"):
             changes[key] = tuple(map(unit.to_model, value))
     return changes
 

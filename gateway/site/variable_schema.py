@@ -8,8 +8,8 @@ from gateway.site.values import Bounds, Name, NonNegative, Number, Text
 
 class UncertainTable(Table):
     start_from: Name | None = None
-    """A sensor whose first reading is the starting value. If that is absent, `initial` or `value` serves;
-    without one, the start waits for a reading. Default: the model's, or none."""
+    """A sensor whose first reading is the starting value, or an input whose value then is. If that is absent,
+    `initial` or `value` serves; without one, the start waits for a reading. Default: the model's, or none."""
     sigma: NonNegative | None = None
     """The standard deviation of the starting value. Default: the model's, or 0."""
     noise: NonNegative | None = None
@@ -25,7 +25,7 @@ class UncertainTable(Table):
 
     def attributes(self) -> dict[str, Any]:
         """What was given, under the names that `Variable` uses."""
-        given = self.model_dump(exclude_unset=True, exclude={"rate"})
+        given = self.model_dump(exclude_unset=True, exclude={"rate", "next", "size"})
         if "jump_direction" in given:
             given["jump_sign"] = {"up": 1, "down": -1, "both": 0}[given.pop("jump_direction")]
         return {"value" if key == "initial" else key: value for key, value in given.items()}

@@ -206,7 +206,9 @@ def test_the_cost_of_a_period_does_not_grow_with_the_delay_and_a_drift_is_still_
     results = [result for _, result in SoftSensor(site, workers).replay(rows)]
     assert max(workers.steps) <= 1 + MOST_RETAKEN
     assert np.mean(workers.steps) <= 1.5 + RETAKEN_PER_PERIOD
-    assert {result.outputs[NIR].status for result in results[delay + delay // 4 + 10 : delay + 100]} == {Status.GOOD}
+    assert {result.outputs[NIR].status for result in results[delay + delay // 4 + 10 : delay + 100]} == {
+        Status.GOOD
+    }
     assert flags(results, NIR)[delay + 120 :].all()
     assert not flags(results)[: delay + 100].any()
     assert np.abs(errors(results, rows, NIR)[delay + delay // 2 :]).max() < 0.0015

@@ -111,6 +111,7 @@ def fluid_bed_dryer(bed: Bed, maps: Mapping[str, Map], bases: Array | None) -> M
         builder.derive(replace(wet, name=name), ca.mtimes(ca.sparsify(row).T, moisture))
     return replace(
         builder.build(["c_out", "c_mean", "holdup", "bed_height"]),
+        stiffness_bounded=True,
         fields=(
             Field(
                 replace(wet, bounds=(0.0, np.inf)),

@@ -18,6 +18,7 @@ class Kind(Enum):
     UPSET = "Upset", 700
     STORE_FAULT = "StoreFault", 700
     GROSS_ERROR = "GrossError", 600
+    LOCK_OUT = "LockOut", 600
     OVERRUN = "Overrun", 400
     CERTIFICATE = "Certificate", 400
     REFUSAL = "Refusal", 400
@@ -44,6 +45,7 @@ _ENDINGS = {
     Kind.UPSET: "the upset of {} is over",
     Kind.STORE_FAULT: "the store works again",
     Kind.GROSS_ERROR: "the gross error of {} has cleared",
+    Kind.LOCK_OUT: "the estimate has settled on {}",
     Kind.OVERRUN: "the {} delivers again",
     Kind.CERTIFICATE: "no certificate is about to expire",
 }
@@ -78,6 +80,7 @@ def _conditions(report: CycleReport) -> Iterator[tuple[Kind, str, str]]:
     yield from (
         (Kind.UPSET, name, f"process upset: {name} has jumped") for name in result.upset_names.split()
     )
+    yield from ((Kind.LOCK_OUT, *told) for told in zip(result.believed, result.advice, strict=True))
     if result.divert:
         yield Kind.DIVERT, "product", "diversion is advised"
     if report.skipped:

@@ -43,6 +43,8 @@ class Journal:
                 (log.warning if upset else log.info)(
                     "process upset" if upset else "upset over", parameter=name
                 )
+        if self._changed("lock-out", result.advice, now) and result.advice:
+            log.warning("lock-out ended", reason="; ".join(result.advice))
         if self._changed("divert", result.divert, now):
             log.info("diversion advised" if result.divert else "diversion no longer advised")
         if result.remark and self._changed("remark", (result.remark, now // _REMINDER_SECONDS), now):

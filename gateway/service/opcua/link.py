@@ -10,6 +10,7 @@ from typing import Any
 from asyncua import Node, ua
 from asyncua.common.subscription import DataChangeNotif, Subscription
 
+from gateway.engine.channels import Label
 from gateway.service.opcua.source_clock import SourceClock
 
 HEARTBEAT = "the heartbeat"  # which no tag can be named
@@ -81,6 +82,7 @@ class Link:
             self.why_ended = "a node has gone from the server, so all are looked up again"
             self.ended.set()
         number = float(value) if good and isinstance(value, int | float) else math.nan
+        number = Label(value) if good and isinstance(value, str) else number
         stamp = change.SourceTimestamp or change.ServerTimestamp
         for name in self.names[node.nodeid]:
             if name == HEARTBEAT:

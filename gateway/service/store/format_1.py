@@ -90,7 +90,14 @@ def upgraded_state(saved: Saved) -> Saved:
     kept = {key: old[key] for key in ("counts", "labs", "primary_in_step", "inputs", "switching")}
     history = old["history"] and _history(old["history"])
     return saved | {
-        "cycle": kept | {"history": history, "conditioner": conditioner, "assessment": assessment}
+        "cycle": kept
+        | {
+            "doubt": None,
+            "batch": "",
+            "history": history,
+            "conditioner": conditioner,
+            "assessment": assessment,
+        }
     }
 
 

@@ -56,6 +56,7 @@ def describe(site: Site) -> Configuration:
         "inputs": [variable.name for variable in site.system.model.inputs],
         "sensors": list(site.config.sensors),
         "labs": list(site.config.labs),
+        "batch": site.config.batch is not None,
         "period": site.config.period,
         "delays": {n: t.delay for group in (site.config.sensors, site.config.labs) for n, t in group.items()},
         "conversions": {name: [c.gain, c.offset] for name, c in site.conversions.items()},
@@ -90,7 +91,7 @@ def given_of_format_1(blob: bytes) -> bytes:
 
 
 def _pack_snapshot(s: Snapshot) -> bytes:
-    rare = [s.late, s.labs, s.out_of_service]
+    rare = [s.late, s.labs, s.out_of_service, s.batch]
     text = json.dumps(rare, separators=(",", ":")).encode() if any(rare) else b""
     head = _SNAPSHOT.pack(len(s.inputs), len(s.readings), len(text), s.inputs_known, s.source_lost, s.reset)
     numbers = np.concatenate([s.inputs, s.mean_inputs, s.readings, s.ages]).astype("<f8")
@@ -116,5 +117,6 @@ def _unpack_snapshot(blob: bytes) -> tuple[Snapshot, bytes]:
         source_lost=lost,
         out_of_service=tuple(rare[2]),
         reset=reset,
+        batch=rare[3] if len(rare) > 3 else "",
     )
     return snapshot, blob[end + length :]

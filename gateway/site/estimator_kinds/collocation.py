@@ -12,6 +12,7 @@ from gateway.site.estimator_kinds.common import (
     Iterations,
     Plant,
     Recipe,
+    needs_rates,
 )
 
 
@@ -29,6 +30,7 @@ class CollocationTable(EstimatorTable):
         return functools.partial(_estimator, plant.system, self.loss_function, self.horizon, **options)
 
     def unsuitable(self, plant: Plant) -> Iterator[Problem]:
+        yield from needs_rates("kind", self.kind, plant.system)
         if plant.system.constraints is not None or (plant.noise and plant.noise.drifting):
             yield "estimator.kind", "pyomo takes no constraints, and no disturbances with a mean; use mhe"
 

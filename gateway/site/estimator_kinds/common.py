@@ -77,6 +77,12 @@ class EstimatorTable(LossTable):
         return {}
 
 
+def needs_rates(key: str, what: str, system: System) -> Iterator[Problem]:
+    """For a method that integrates the equations by itself."""
+    if system.discrete:
+        yield f"estimator.{key}", f"{what} takes no states with `next` and no delays; use the default instead"
+
+
 def particles_unsuitable(particles: int, system: System, memory: int) -> Iterator[Problem]:
     size = len(system.states)
     if particles < 5 * size:

@@ -1,6 +1,7 @@
 """The filters that carry one mean and one covariance."""
 
 import functools
+from collections.abc import Iterator
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -10,10 +11,12 @@ from estimators.filters.exact import KalmanFilter
 from estimators.filters.truncated import TruncatedFilter
 from estimators.filters.unscented import UnscentedKalmanFilter
 from estimators.models.model import USUAL_EXCITATION
+from gateway.site.documents import Problem
 from gateway.site.estimator_kinds.common import (
     EstimatorTable,
     Plant,
     Recipe,
+    needs_rates,
 )
 
 
@@ -35,6 +38,10 @@ class ExactTable(EstimatorTable):
     """The [published form](estimators.md#as-printed), for comparison."""
 
     def recipe(self, plant: Plant) -> Recipe:
+        if plant.system.discrete:  # its own step is the exact one
+            return functools.partial(
+                ExtendedKalmanFilter, plant.system, self.loss_function, compiler=plant.compiler
+            )
         return functools.partial(KalmanFilter, plant.system, self.loss_function, fixed=self.as_printed)
 
 
@@ -76,3 +83,6 @@ class AlgebraicTable(EstimatorTable):
         return functools.partial(
             AlgebraicFilter, plant.system, self.loss_function, augmented=self.variant == 2
         )
+
+    def unsuitable(self, plant: Plant) -> Iterator[Problem]:
+        return needs_rates("kind", self.kind, plant.system)

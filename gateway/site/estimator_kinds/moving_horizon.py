@@ -19,6 +19,7 @@ from gateway.site.estimator_kinds.common import (
     Particles,
     Plant,
     Recipe,
+    needs_rates,
     particles_unsuitable,
 )
 
@@ -56,6 +57,7 @@ class MovingHorizonTable(EstimatorTable):
         if self.lag > self.horizon:
             yield "estimator.lag", "reaches beyond the window; lower it, or raise `horizon`"
         if self.backend == "swarm":
+            yield from needs_rates("backend", self.backend, plant.system)
             if (unknowns := len(plant.system.states) * (self.horizon + 1)) > _MOST_SWARMED:
                 remedy = "shorten `horizon`, or use the fast one"
                 yield (

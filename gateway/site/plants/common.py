@@ -21,6 +21,8 @@ from gateway.site.variable_schema import (
     StateTable,
 )
 
+TimeUnit = Literal["ms", "s", "min", "h", "d"]
+
 
 @dataclass(frozen=True)
 class Shorthand:
@@ -39,6 +41,9 @@ class Surroundings:
     folder: Path
     inputs: list[str]
     cache: Path | None
+    period: float = 1.0
+    nominal: Mapping[str, float] = field(default_factory=dict)
+    """Of the inputs that have one in the model's unit."""
     digests: list[str] = field(default_factory=list)
     """The SHA-256 of each file that has been read."""
 
@@ -51,7 +56,8 @@ class Surroundings:
 class ModelTable(Table):
     kind: str
     integrator: Literal["rk4", "radau"] | None = None
-    """`radau` is implicit, for a stiff model. Default: [chosen](models.md)."""
+    """`radau` is implicit, for a stiff model. With this or `substeps` the step is fixed. Default:
+    [chosen](models.md)."""
     substeps: Annotated[int, Field(ge=1, le=100)] | None = None
     """Integration steps per period. Default: chosen."""
     starts_steady: bool = False

@@ -7,7 +7,7 @@ from pydantic import Field
 from estimators.models.model import Model, ModelError
 from gateway.errors import BadInput
 from gateway.site.encodings import decoded
-from gateway.site.plants.common import ModelTable, Surroundings, startless
+from gateway.site.plants.common import ModelTable, Surroundings, TimeUnit, startless
 from gateway.site.values import FilePath, Name, seconds
 from gateway.site.variable_schema import StateTable
 
@@ -20,7 +20,7 @@ class PyomoTable(ModelTable):
     """Relative to the site file. It is run as a program, with the daemon's rights."""
     object: Name | None = None
     """The model in that file, or a function without arguments that returns it. Default: the only one."""
-    time_unit: Annotated[Literal["ms", "s", "min", "h", "d"], Field(examples=["s"])]
+    time_unit: Annotated[TimeUnit, Field(examples=["s"])]
     """The unit of the model's ContinuousSet."""
     states: dict[Name, StateTable] = {}
 

@@ -34,6 +34,8 @@ class _Use(enum.Enum):
     READ = enum.auto()
     WATCHED = enum.auto()
     """The PLC's heartbeat, which may be of any type that changes."""
+    LABEL = enum.auto()
+    """The batch's id, which may be text."""
     ESTIMATE = enum.auto()
     SIGNAL = enum.auto()
     """Validity, the advice to divert, or our heartbeat."""
@@ -70,6 +72,8 @@ async def check_connections(site: Site) -> Findings:
 
 def _needs(site: Site, source: str) -> Iterator[_Need]:
     config = site.config
+    if config.batch and site.source_name(config.batch.source) == source:
+        yield _Need("batch", config.batch.node, _Use.LABEL)
     for section in ("inputs", "sensors", "labs"):
         for name, table in getattr(config, section).items():
             if table.node and site.source_name(table.source) == source:
@@ -136,7 +140,7 @@ class _ServerCheck:
         """What may pass, or may be meant, and so is no fault."""
         if need.use is _Use.WATCHED:
             return await self._standing_still(inspector, node, tag)
-        if need.use is _Use.SIGNAL:
+        if need.use in (_Use.SIGNAL, _Use.LABEL):
             return []
         stated = await inspector.unit(await inspector.references(node, ua.ObjectIds.HasProperty, 100))
         about_values = self._about_reading if need.use is _Use.READ else self._about_writing
@@ -183,7 +187,7 @@ def _faults(need: _Need, tag: Tag) -> Iterator[str]:
     if tag.absent:
         yield f"{tag.absent}; find the tag with `softsensor browse`"
         return
-    read = need.use in (_Use.READ, _Use.WATCHED)
+    read = need.use in (_Use.READ, _Use.WATCHED, _Use.LABEL)
     if read and not tag.readable:
         yield "it may not be read; allow that in the PLC, or log in as another user"
     if not read and not tag.writable:
@@ -193,7 +197,7 @@ def _faults(need: _Need, tag: Tag) -> Iterator[str]:
     )
     if tag.array:
         yield "it is an array; name a tag that holds one number"
-    elif not numeric and need.use is not _Use.WATCHED:
+    elif not numeric and need.use not in (_Use.WATCHED, _Use.LABEL):
         yield f"its type is {tag.type}; name a tag that is Boolean, an integer, Float or Double"
     elif need.use is _Use.ESTIMATE and tag.type == "Boolean":
         yield "it is Boolean, and cannot hold an estimate; name a Float or a Double"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from estimators.analysis.isolation import (
     Visibility,
     sensor_faults,
 )
-from estimators.analysis.linear import Linear, linearisations
-from estimators.analysis.observability import WATCHED_SAMPLES, observability
+from estimators.analysis.linear import Linear
+from estimators.analysis.observability import WATCHED_SAMPLES, at_best
+from estimators.diagnosis.lockout import PATIENCE_WITH_SOME_BACKING, Backing, Responses
 from estimators.native.compiler import compiler_command
 from gateway.engine.readings import Snapshot
 from gateway.engine.soft_sensor import SoftSensor
@@ -24,6 +26,7 @@ from gateway.site.estimator_kinds import ESTIMATORS
 from gateway.site.site import Site
 from gateway.tools.commissioning.timing import REGIMES, time_regimes
 
+_TRIED_SIGMAS = 20.0
 _TIGHT_ABOVE = 0.5  # of the deadline; publishing takes its share, and the machine may be busier than now
 
 
@@ -32,7 +35,7 @@ def summary(site: Site) -> Section:
     estimator = config.estimator
     rows = {
         "Timing": f"every {config.period:g} s, within {config.deadline:g} s",
-        "States": _names(state.name for state in system.model.states),
+        "States": _names(state.name for state in system.model.states if "." not in state.name),
         "Estimated": _names(state.name for state in system.states[len(system.model.states) :]),
         "Inputs": _names(config.inputs),
         "Sensors": _names(config.sensors),
@@ -47,7 +50,8 @@ def summary(site: Site) -> Section:
         "Diverts on": _names(
             f"{name} outside [{low:g}, {high:g}]" for name, (low, high) in site.specifications.items()
         ),
-        "Integration": f"{system.integration.method}, {system.integration.substeps} per period",
+        "Integration": f"{system.integration.method}, {system.integration.substeps} per period"
+        + ", and adaptive where that is not enough" * system.integration.adaptive,
         "Estimator": ", ".join(estimator.summary()),
         "Fallback": f"{config.fallback.kind}, {config.fallback.loss} loss",
         "Store": config.store.path or "none, so there are no checkpoints, history or audit trail",
@@ -108,17 +112,17 @@ def noise(site: Site) -> Section:
 def analyses(site: Site) -> Iterator[Section]:
     outputs = [output.name for output in site.outputs]
     system = site.system
-    # A bias that can only jump is zero until then, and is judged below as a fault.
-    unknown = ~system.offsets.any(axis=0) | (system.initial_variance + system.noise_variance > 0)
-    judged = [(observability(linear.of(unknown)), linear) for linear in linearisations(system, outputs)]
-    if not judged:
+    if (best := at_best(system, outputs)) is None:
         yield Section("", warnings=["observability is unknown, as the equations have no finite derivatives"])
         return
-    seen, linear = max(
-        reversed(judged), key=lambda pair: (pair[0].detectable.sum(), pair[0].observable.sum())
-    )
+    seen, linear, unknown = best
     names = np.array([state.name for state in system.states])[unknown]
     section = Section("Observability, at the nominal inputs")
+    own = np.array(["." not in name or name.endswith(".bias") for name in names])  # not the states of a delay
+    seen = replace(
+        seen, observable=seen.observable[own], detectable=seen.detectable[own], vague=seen.vague[own]
+    )
+    names = names[own]
     weak = seen.observable & seen.detectable & seen.vague
     section.rows["Observable"] = _names(names[seen.observable & seen.detectable & ~weak])
     if weak.any():
@@ -140,7 +144,9 @@ def analyses(site: Site) -> Iterator[Section]:
             f"(outputs affected: {affected}); add a sensor, or estimate fewer parameters"
         )
     yield section
-    yield _faults(site, linear)
+    if system.sensors:
+        yield _faults(site, linear)
+        yield _lock_outs(site)
 
 
 def timing(site: Site) -> Section:
@@ -197,6 +203,28 @@ def _faults(site: Site, linear: Linear) -> Section:
                 f"sensors.{name}: has `may_drift`, but nothing contradicts a standing offset of up to "
                 f"{HIDDEN_ABOVE:g} sigmas within {OFFSET_SAMPLES} samples, so a slow drift passes for the "
                 "process; add a sensor or a lab"
+            )
+    return section
+
+
+def _lock_outs(site: Site) -> Section:
+    section, system = (
+        Section("Lock-outs: when a sensor that disagrees steadily is believed again"),
+        site.system,
+    )
+    responses = Responses(system)
+    to_jumps, seconds = (
+        responses.to_jumps(system.usual_state, system.usual_inputs),
+        site.believe_after * system.period,
+    )
+    for index, sensor in enumerate(system.sensors):
+        backing = responses.backing(to_jumps, index, _TRIED_SIGMAS, np.arange(len(system.sensors)) != index)
+        if backing is Backing.FULL or (backing is Backing.SOME and sensor.may_drift) or sensor.bias:
+            section.rows[sensor.name] = "never, while the other sensors back the model"
+        else:
+            wait = seconds * (PATIENCE_WITH_SOME_BACKING if backing is Backing.SOME else 1)
+            section.rows[sensor.name] = (
+                f"after {wait:g} s; to follow a real change sooner, {responses.remedy(to_jumps, index)}"
             )
     return section
 

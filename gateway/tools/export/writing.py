@@ -12,7 +12,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from gateway.engine.quantities import cell, column_cells, column_names, tag_values
+from gateway.engine.quantities import as_text, cell, column_cells, column_names, tag_values
 from gateway.engine.readings import Snapshot
 from gateway.errors import BadInput
 from gateway.service.store import database
@@ -20,7 +20,7 @@ from gateway.service.store.archive import Archive
 from gateway.service.store.records import Configuration, microseconds, moment, unpack_given
 from gateway.site.conversion import Conversion
 from gateway.site.fingerprints import numerical_part
-from gateway.site.site import Site
+from gateway.site.site import BATCH, Site
 from gateway.tools.export.format import COLUMN, FRESH, PUBLISHED, Start, companion_of, replay_cell
 from gateway.tools.historian.writing import csv_writer
 
@@ -75,7 +75,12 @@ class _Export:
         tags, stamps, published = [], [], []
         for example in self._examples:
             layout = example.configuration.layout
-            tags += [*layout["inputs"], *layout["sensors"], *layout["labs"]]
+            tags += [
+                *layout["inputs"],
+                *layout["sensors"],
+                *layout["labs"],
+                *[BATCH] * layout.get("batch", False),
+            ]
             stamps += [f"{name}.time" for name in (*layout["sensors"], *layout["labs"])]
             published += [PUBLISHED + column for column in column_names(example.published()[0])]
         status = [f"status.{name}" for name in ("heartbeat", "health", "configuration")]
@@ -129,7 +134,7 @@ def _tag_cells(snapshot: Snapshot, time: datetime, layout: dict[str, Any]) -> di
             cells[f"{name}.time"] = _label(time - timedelta(seconds=min(age - layout["delays"][name], 1e9)))
     for name, value in values.items():
         cells[name] = cell(Conversion(*layout["conversions"].get(name, ())).to_tag(value))
-    return cells
+    return cells | ({BATCH: as_text(snapshot.batch)} if snapshot.batch else {})
 
 
 def _label(time: datetime) -> str:

@@ -88,7 +88,7 @@ class Digest:
         values |= {("upset", name): upset for name, upset in result.upsets.items()}
         values["fallback", ""] = result.estimator != self.site.config.estimator.kind
         self.estimators[result.estimator] += 1
-        self.warnings.update(filter(None, (result.warning, result.remark)))
+        self.warnings.update(filter(None, (result.warning, result.remark, *result.advice)))
         if result.estimator != NO_ESTIMATOR:
             values["solve", ""] = result.solve_ms
             self.solves.add(result.solve_ms)

@@ -66,7 +66,7 @@ class Instruments:
             table = site.config.sensors[sensor.name]
             then, regime = self._truths[max(-1 - site.periods(table.delay), -len(self._truths))]
             error = self._error(regime, index, shaken.get(sensor.measures, 0.0))
-            values[sensor.name] = then[f"true.{sensor.measures}"] + error
+            values[sensor.name] = then[f"true.{sensor.through or sensor.measures}"] + error
             if table.interval and step % site.periods(table.interval):
                 held.add(sensor.name)
         for event in self._scenario.events:
@@ -83,6 +83,9 @@ class Instruments:
             elif isinstance(event, Frozen | Slow) and event.active(time):
                 updates = isinstance(event, Slow) and step % site.periods(event.interval) == 0
                 held |= set() if updates else {event.sensor}
+        for name, table in site.config.sensors.items():
+            if table.saturates:
+                values[name] = float(np.clip(values[name], *table.saturates))
         return values | {name: self._made[-1][name] for name in held if self._made}
 
     def _error(self, regime: Regime, sensor: int, least_sigma: float) -> float:

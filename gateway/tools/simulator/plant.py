@@ -14,7 +14,7 @@ from estimators.native.buffers import Evaluator
 from estimators.noise.regimes import Noise, Regime
 from gateway.engine.readings import Row
 from gateway.errors import BadInput
-from gateway.site.site import Site
+from gateway.site.site import BATCH, Site
 from gateway.tools.simulator.gravimetric import GravimetricControl
 from gateway.tools.simulator.instruments import Instruments
 from gateway.tools.simulator.scenario import RefillEvent, Scenario, SetPoint, Stop, Upset
@@ -33,6 +33,7 @@ class _Refilling(NamedTuple):
 def truth_columns(site: Site) -> dict[str, str]:
     """The column or tag that holds each output's and each measured variable's true value."""
     names = [output.name for output in site.outputs] + site.system.measured
+    names += [sensor.through for sensor in site.system.sensors if sensor.through]
     return {f"true.{name}": name for name in names}
 
 
@@ -48,11 +49,17 @@ class Plant:
         # A parameter can only move if it is carried with the states, which a sigma brings about.
         model = model.changed({v.name: {"sigma": 1.0} for v in model.parameters if v.name in moved})
         self._system = system = System(
-            model, site.system.sensors, site.config.period, integration.method, _FINER * integration.substeps
+            model,
+            site.system.sensors,
+            site.config.period,
+            integration.method,
+            _FINER * integration.substeps,
+            adaptive=integration.adaptive,
         )
         self._state_index = {state.name: index for index, state in enumerate(system.states)}
         self._input_index = {variable.name: index for index, variable in enumerate(model.inputs)}
         self._wander = np.array([scenario.wander.get(state.name, 0.0) for state in system.states])
+        self._batch = {BATCH: 1.0} if site.config.batch else {}
         self._truth_columns = truth_columns(site)
         self._advance = Evaluator(system.advance)
         self._truth = Evaluator(system.select(list(self._truth_columns.values())))
@@ -177,4 +184,8 @@ class Plant:
         truth = dict(zip(self._truth_columns, self._truth(state, inputs)[0].tolist(), strict=True))
         shaken = {refill.hopper: refill.sigma for refill in self._refilling}
         readings, times = self._instruments.read(step, truth, shaken, regime)
-        return Row(time, dict(zip(self._input_index, inputs.tolist(), strict=True)) | readings | truth, times)
+        return Row(
+            time,
+            dict(zip(self._input_index, inputs.tolist(), strict=True)) | readings | truth | self._batch,
+            times,
+        )
