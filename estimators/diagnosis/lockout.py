@@ -30,7 +30,9 @@ _STEADY_ABOVE = 0.5  # the correlation of the signs of successive residuals
 _WATCHED_PERIODS = 30
 _SHOWS_ABOVE = 3.0  # sigmas
 _RELATED_ABOVE = 1e-6  # of a sensor's strongest response
-_INNOVATION_MEMORY, _SURPRISING = 0.5, 3.0  # the second in variances of one innovation
+_INNOVATION_MEMORY, _TRUST_MEMORY = 0.5, 0.85
+_TRUSTED_ABOVE = 0.2
+_STILL_OFF, _OFF_AGAIN = 1.5, 4.0  # squares of the mean innovation, in variances of one
 _GAIN, _FADING, _SLOW_FADING = 4.0, 0.6, 0.93
 _UNSETTLED_ABOVE, _ENDS_BELOW = 0.2, 1e-4  # variances of the sensor
 _SETTLING_READINGS = 5
@@ -138,14 +140,17 @@ class LockOuts:
         self._system, self._responses, self._patience = system, responses, patience
         self._spells = [_Spell() for _ in system.sensors]
         self._relearning: dict[int, _Relearning] = {}
+        self._trust = np.zeros(len(system.sensors))
+        """The share of recent periods in which each was trusted, so that a spike does not end its backing."""
 
     def save(self) -> Saved:
         relearning = [[sensor, asdict(one)] for sensor, one in self._relearning.items()]
-        return {"spells": list(map(asdict, self._spells)), "relearning": relearning}
+        return {"spells": list(map(asdict, self._spells)), "relearning": relearning, "trust": self._trust}
 
     def restore(self, saved: Saved) -> None:
         self._spells = [_Spell(**spell) for spell in saved["spells"]]
         self._relearning = {sensor: _Relearning(**one) for sensor, one in saved["relearning"]}
+        self._trust = saved["trust"]
 
     @property
     def remedies(self) -> dict[int, str]:
@@ -177,6 +182,8 @@ class LockOuts:
     ) -> Ending:
         """Once a period. `changed` are the sensors whose state has just been changed from outside."""
         doubt, hopeless, ran_away = None, False, False
+        self._trust = trusted + _TRUST_MEMORY * (self._trust - trusted)
+        trusted = self._trust > _TRUSTED_ABOVE
         for sensor, spell in enumerate(self._spells):
             if not disagreeing[sensor]:
                 if spell.periods and (left := spell.periods - 2) <= 0:
@@ -265,5 +272,6 @@ def _adapt(one: _Relearning, innovation: float, own: float, usual: float) -> Non
     limit = 3 * _GAIN * np.sqrt(usual + one.level)
     one.innovation += (1 - _INNOVATION_MEMORY) * (float(np.clip(innovation, -limit, limit)) - one.innovation)
     faded = one.level * (_FADING if one.level > _UNSETTLED_ABOVE * own else _SLOW_FADING)
-    one.level = max(faded, _GAIN * (one.innovation**2 - _SURPRISING * usual / 2))
+    chance = usual * (_OFF_AGAIN if one.calm_for >= _SETTLING_READINGS else _STILL_OFF)
+    one.level = max(faded, _GAIN * (one.innovation**2 - chance))
     one.calm_for = 0 if one.level > _UNSETTLED_ABOVE * own else one.calm_for + 1

@@ -36,7 +36,7 @@ class SensorCoverage:
         parameters = uses[:, len(system.model.states) :]
         self.parametric: Mask = np.asarray(parameters.any(axis=1))
         """The outputs that are, or are computed from, an estimated parameter."""
-        self._last: tuple[bytes, list[bool]] = (b"", [])
+        self._last: tuple[bytes | None, list[bool]] = (None, [])
 
     def backed(self, trusted: Mask) -> list[bool]:
         """For each output, whether the trusted sensors are enough."""

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 import numpy as np
 
+from estimators.filters.curvature import Curvature
 from estimators.filters.limits import UNMET, Limits
 from estimators.interface import NOT_FINITE, Array, Estimate, Failure, Sample
 from estimators.kalman import absorb
@@ -38,8 +39,13 @@ class ExtendedKalmanFilter:
         linearised: ca.Function | None = None,
         *,
         compiler: Compiler | None = None,
+        cautious: bool = False,
     ) -> None:
-        """`linearised` is the value and Jacobian that `_carried` works from, if not the transition's."""
+        """`linearised` is the value and Jacobian that `_carried` works from, if not the transition's.
+
+        A `cautious` filter adds the error of its linearisation to the process noise.
+        """
+        self._curvature = Curvature(system) if cautious and system.integration.adaptive else None
         self._system, self._limits, self._weight = system, Limits(system), weight_of(loss)
         functions = [system.transition if linearised is None else linearised, system.observation]
         compiled = compiler and compiler.functions(functions)
@@ -80,7 +86,10 @@ class ExtendedKalmanFilter:
         """The last estimate's mean and covariance, taken through the interval by the model alone."""
         predicted, jacobian = self._linearised(self._estimate.mean, sample.mean_inputs, sample.elapsed)
         jacobian = jacobian.reshape(len(predicted), -1)
-        return predicted, jacobian @ self._estimate.covariance @ jacobian.T
+        covariance = jacobian @ self._estimate.covariance @ jacobian.T
+        if self._curvature:
+            covariance += self._curvature.covariance(self._estimate, sample, predicted, jacobian)
+        return predicted, covariance
 
     def _confined(self, mean: Array, covariance: Array, sample: Sample) -> Array:
         """The prediction, within its limits. It may change `covariance`."""

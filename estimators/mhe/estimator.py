@@ -11,6 +11,7 @@ from estimators.arguments import require_among, require_positive, require_whole
 from estimators.interface import Array, Estimate, Estimator, Failure, Sample
 from estimators.losses import Loss, require_loss
 from estimators.mhe.arrival import filtered_arrival
+from estimators.mhe.escape import Escape
 from estimators.mhe.gauss_newton import GaussNewton, Solution
 from estimators.mhe.ipopt import Ipopt
 from estimators.mhe.lagged import lagged_estimate
@@ -84,6 +85,8 @@ class MovingHorizonEstimator:
             if backend == "fast" and restrictions:
                 self._solve = functools.partial(restrictions.relaxed_first, fast.solve, self._solve)
         self._starts = Starts(window, linearisation, sweep, fast) if loss.redescending else None
+        bounded = np.isfinite([system.lower, system.upper]).any()
+        self._escape = Escape(system, window, linearisation, fast) if bounded and not self._swarm else None
         self.reset(system.usual_estimate)
 
     def reset(self, estimate: Estimate) -> None:
@@ -142,6 +145,8 @@ class MovingHorizonEstimator:
             return solution
         if self._starts and not self._swarm:
             solution = self._starts.reconsider(solution, self._solve_again, fresh)
+        if self._escape:
+            solution = self._escape.reconsider(solution, self._solve_again)
         self._arrival, self._covariance = solution.next_arrival, solution.estimate.covariance
         if (
             self._arrival_filter and window.filled[0] >= len(window.states) - 1

@@ -70,7 +70,7 @@ class Delays:
             builder.state(Variable(place, timing="held", copies=f"{place}.start")) for _, place in names
         ]
         full = places[0] >= shortest * (1 - _ROUNDING)
-        filling = values[0] + (signal - values[0]) * moved / ca.fmax(places[0] + moved, 1e-300)
+        filling = values[0] + (signal - values[0]) * moved / ca.fmax(places[0] + moved, 1e-100)
         for n, (value, place) in enumerate(names):
             shifted, kept = (values[n - 1], values[n]) if n else (signal, filling)
             builder.rates[value] = ca.if_else(full, shifted, kept) - values[n]

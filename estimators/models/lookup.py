@@ -12,7 +12,7 @@ def interpolated(points: Sequence[Expression], values: Sequence[Expression], at:
     """`points` must not fall. At a point its slope is the mean of those on either side."""
     total = ca.SX(values[0])
     for (a, low), (b, high) in itertools.pairwise(zip(points, values, strict=True)):
-        total += (high - low) * ca.fmin(ca.fmax((at - a) / ca.fmax(b - a, 1e-300), 0), 1)
+        total += (high - low) * ca.fmin(ca.fmax((at - a) / ca.fmax(b - a, 1e-100), 0), 1)
     return total
 
 

@@ -70,7 +70,7 @@ class System:
         self.measured = [sensor.measures for sensor in sensors]
         self.offsets = np.array(
             [[state.name == s.bias for state in self.states] for s in sensors], dtype=float
-        )
+        ).reshape(len(sensors), len(self.states))
         """offsets @ x are the sensors' biases."""
         self.sigmas = np.array([sensor.sigma for sensor in sensors], dtype=float)
         self.initial_variance = np.array([state.sigma**2 for state in self.states], dtype=float)

@@ -117,7 +117,7 @@ class Conditioner:
         """A reading at a limit counts only while the estimate is on this side of it."""
         if self._expected is None:
             return readings
-        expected = self._expected(state, inputs)[0]
+        expected = self._expected(state, inputs)[0] + self._slopes(state, inputs) * self._system.period
         low, high = readings <= self._lowest, readings >= self._highest
         self.saturated = np.where(np.isnan(readings), self.saturated, low | high)
         return np.where((low & (expected <= readings)) | (high & (expected >= readings)), np.nan, readings)

@@ -168,8 +168,8 @@ class Readings:
             inputs_known=all(channel.known for channel in inputs),
             readings=readings,
             ages=ages,
-            standing=serving & [channel.standing for channel in sensors],
-            faulty=serving & [channel.faulty for channel in sensors],
+            standing=serving & np.array([channel.standing for channel in sensors], dtype=bool),
+            faulty=serving & np.array([channel.faulty for channel in sensors], dtype=bool),
             late=tuple(late),
             labs=tuple(
                 LabResult(name, value, time - taken)

@@ -40,7 +40,7 @@ class SensorValidation:
     @property
     def flagged(self) -> Mask:
         """The sensors that disagree with the estimate."""
-        return np.array([monitor.flagged for monitor in self._monitors.values()])
+        return np.array([monitor.flagged for monitor in self._monitors.values()], dtype=bool)
 
     @property
     def unexplained(self) -> Mask:

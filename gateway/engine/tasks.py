@@ -95,7 +95,11 @@ class Diagnosis:
         specifications: Mapping[str, tuple[float, float]],
         lookahead: int,
     ) -> None:
-        tracker = Bank(system, compiler) if faults else ExtendedKalmanFilter(system, loss, compiler=compiler)
+        tracker = (
+            Bank(system, compiler)
+            if faults
+            else ExtendedKalmanFilter(system, loss, compiler=compiler, cautious=True)
+        )
         self._reviewer, self._noise = Reviewer(system, noise, tracker), noise
         self._forecaster = Forecaster(system, specifications, lookahead, compiler) if specifications else None
         self.compiled = tracker.compiled

@@ -195,10 +195,13 @@ class Site:
 
     def primary(self) -> Callable[[], Estimator]:
         """A recipe that can be sent to another process."""
-        return self.config.estimator.recipe(Plant(self.system, self.noise, self.compiler))
+        table = self.config.estimator
+        if not self.system.sensors:  # static formulas, which leave nothing to estimate
+            table = changed(table, kind="ekf")
+        return table.recipe(Plant(self.system, self.noise, self.compiler))
 
     def fallback(self) -> Estimator:
-        return ExtendedKalmanFilter(self.system, self.config.fallback.loss_function)
+        return ExtendedKalmanFilter(self.system, self.config.fallback.loss_function, cautious=True)
 
     def bank(self, compiler: Compiler | None) -> Bank | None:
         return Bank(self.system, compiler) if self.has_bank else None

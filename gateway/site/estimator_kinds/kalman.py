@@ -22,10 +22,16 @@ from gateway.site.estimator_kinds.common import (
 
 class ExtendedTable(EstimatorTable):
     kind: Literal["ekf", "ags_ekf"]
+    as_printed: bool = False
+    """The [published form](estimators.md#as-printed), for comparison."""
 
     def recipe(self, plant: Plant) -> Recipe:
         return functools.partial(
-            ExtendedKalmanFilter, plant.system, self.loss_function, compiler=plant.compiler
+            ExtendedKalmanFilter,
+            plant.system,
+            self.loss_function,
+            compiler=plant.compiler,
+            cautious=not self.as_printed,
         )
 
     def summary(self) -> list[str]:

@@ -27,11 +27,11 @@ class Table:
     """What the labels of its methods begin with."""
 
 
-STANDARD = Method("Standard EKF", {"kind": "ekf"}, zero_mean=True, unbounded=True)
-PROJECTED = Method("Zero-mean EKF, projected", {"kind": "ekf"}, zero_mean=True)
+STANDARD = Method("Standard EKF", {"kind": "ekf", "as_printed": True}, zero_mean=True, unbounded=True)
+PROJECTED = Method("Zero-mean EKF, projected", {"kind": "ekf", "as_printed": True}, zero_mean=True)
 PRINTED_GSF = Method("GSF as printed", {"kind": "gsf", "as_printed": True})
 GSF, AGSF = Method("GSF", {"kind": "gsf"}), Method("AGSF", {"kind": "agsf"})
-AGS = Method("AGS-EKF", {"kind": "ags_ekf"})
+AGS = Method("AGS-EKF", {"kind": "ags_ekf", "as_printed": True})
 CONSTRAINED = Method("Constrained AGS-EKF", {"kind": "constrained_ags_ekf"})
 UKF, PARTICLE = Method("UKF", {"kind": "ukf"}), Method("Particle filter", {"kind": "particle"})
 MHE, EMHE = Method("MHE", {"kind": "mhe"}, zero_mean=True), Method("EMHE", {"kind": "emhe"})
