@@ -245,7 +245,8 @@ class LockOuts:
         if spell.periods < patience or not steady or (spell.periods - patience) % _FEWEST_READINGS >= 1:
             return None
         responses, own = self._responses.to_jumps(estimate.mean, inputs), self._system.sensors[sensor]
-        backing = self._responses.backing(responses, sensor, spell.residual / own.sigma, trusted)
+        others = trusted & (np.arange(len(trusted)) != sensor)
+        backing = self._responses.backing(responses, sensor, spell.residual / own.sigma, others)
         waited = spell.periods >= PATIENCE_WITH_SOME_BACKING * patience and not own.may_drift
         due = backing is Backing.NONE or (backing is Backing.SOME and (waited or spell.after_a_change))
         return responses if due else None

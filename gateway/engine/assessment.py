@@ -29,6 +29,7 @@ _WARM_UP_SAMPLES = 2  # the third reading is the first that can outvote another
 _NOT_FINITE = "the model is not finite under any hypothesis of a fault; check the bounds of what may `jump`"
 _RAN_AWAY = "the estimate ran away, so it started again; check the model, its `bounds` and its `noise`"
 _HOPELESS = "the estimate could not follow a sensor that was believed, so it started again; check the model"
+_AGREES_WITHIN = 1.5  # sigmas
 _LARGEST = 1e12  # times a state's usual size
 _SILENT = "the diagnosis worker does not deliver in time; lengthen `deadline`, and try `softsensor check`"
 _COARSE = (
@@ -182,8 +183,10 @@ class Assessment:
         # Tags that are all exactly zero are those of a stopped PLC program, however steady they are.
         stopped = (sample.readings == 0) & (not sample.inputs.any())
         disagreeing = self.validation.unexplained & evidence.snapshot.standing & ~stopped
+        # A sensor that is flagged for its spikes still backs the model with the readings between them.
+        backing = trusted | (np.abs(readout.residuals) < _AGREES_WITHIN * sample.sigmas)
         lock_outs = self.validation.lock_outs
-        return lock_outs.review(estimate, sample.inputs, readout, disagreeing, trusted, evidence.changed)
+        return lock_outs.review(estimate, sample.inputs, readout, disagreeing, backing, evidence.changed)
 
     def _relearning(self) -> bool | Mask:
         lock_outs, coverage = self.validation.lock_outs, self._coverage

@@ -27,7 +27,7 @@ def following(values, kind, algebraics, sigma=1e-3):
         ("z^2 + x*z - 1e-14", [1e-3, 0.1, 1e-6, 0, -1e-2], lambda x: 2e-14 / (x + np.sqrt(x**2 + 4e-14))),
         ("x + z - 1e-14/z", [1e-3, 0.1, -1e-2, 1e-3], lambda x: 2e-14 / (x + np.sqrt(x**2 + 4e-14))),
         ("log(z) - x", [1, 23, -30, 0], np.exp),
-        ("z*exp(z) - x", [1, 1e11, 1e-9], lambda x: brentq(lambda z: z * np.exp(z) - x, 0, 40, xtol=1e-30)),
+        ("z*exp(z) - x", [1e-9, 1, 1e11], lambda x: brentq(lambda z: z * np.exp(z) - x, 0, 40, xtol=1e-30)),
         ("z*abs(z) - x", [4, 1e-12, 9], np.sqrt),
     ],
 )
