@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimators.diagnosis.belief import Belief, Protection, Verdict
-from estimators.diagnosis.faults import BIAS_STEP, NORMAL, Catalogue
+from estimators.diagnosis.faults import BIAS_STEP, NORMAL, Catalogue, Rates
 from estimators.diagnosis.hypothesis import filter_steps
 from estimators.diagnosis.hypothesis_set import VACANT, HypothesisSet, Integers
 from estimators.diagnosis.upsets import Parameter
@@ -32,8 +32,12 @@ _EMPTY_SHARE = 0.05  # of a hold-up's usual doubt is left if the line is empty
 class Bank:
     """Holds no state of its own, so a sample can be taken again once a late reading has joined it."""
 
-    def __init__(self, system: System, compiler: Compiler | None = None) -> None:
-        self._system, self._faults, self._states = system, (faults := Catalogue(system)), len(system.states)
+    def __init__(self, system: System, rates: Rates, compiler: Compiler | None = None) -> None:
+        self._system, self._faults, self._states = (
+            system,
+            (faults := Catalogue(system, rates)),
+            len(system.states),
+        )
         count = 1 + int((faults.before == NORMAL).sum()) + _BEYOND_THE_NEIGHBOURS
         self._count = count = min(count, math.prod(len(chain.wander) for chain in faults.chains))
         predict, update, self.compiled = filter_steps(system, faults, compiler)

@@ -9,9 +9,10 @@
 | A sensor that may shift   | normal; offset by a bias that stays; drifting, but far less often        |
 | The start                 | from the usual prior; from an empty line                                 |
 
-Rates are per sample and a bias moves in sigmas of its sensor, because that is what decides how soon a fault
-can be seen. A hypothesis's vector holds the system's states, then a bias for each sensor with a chain, then
-their slopes, and last for each parameter with a chain the sum of its jumps.
+Faults begin at the `Rates` of the site. Other changes are per sample, and a bias moves in sigmas of its
+sensor, because that is what decides how soon a fault can be seen. A hypothesis's vector holds the system's
+states, then a bias for each sensor with a chain, then their slopes, and last for each parameter with a chain
+the sum of its jumps.
 """
 
 from dataclasses import dataclass
@@ -31,8 +32,7 @@ SETTLING = 2
 BIAS_STEP = 8.0  # sigmas
 _CREEP, _CREEP_AFTER_A_SHIFT, _RUN = 0.2, 0.01, 0.3  # sigmas per root sample
 _SLOPE, _STEEP_SLOPE, _BEND = 1.0, 2.0, 0.03  # sigmas per sample; the last per root sample
-_DRIFT_RATE, _STEP_RATE, _SHIFT_RATE = 2e-3, 1e-4, 3e-5
-_JUMP_RATE, _JUMP_AGAIN_RATE = 1.5e-3, 2e-3
+_STEPS_PER_DRIFT, _JUMPS_AGAIN_PER_JUMP = 0.05, 4 / 3
 _STATE_JUMP_RATE = 1e-7  # its evidence is overwhelming, and a small step is far more likely the sensor's
 _STEP_IS_A_BIAS = 0.5  # the site file allows both, and one reading cannot tell them apart
 _BURDEN_OF_PROOF = 9.0  # on each fault; a lone one leads from a probability of 3 in 4
@@ -42,6 +42,20 @@ _WANDER_AFTER_A_JUMP = 0.01  # of the jump's size; lets a gradual change be foll
 _SHAKING = 0.05  # of a state's jump; by this much it may seem to move either way
 _LARGEST_RIVAL_BIAS = 100.0  # sigmas
 _BIAS_DURING_A_JUMP = 5.0  # the logarithm of the odds against it
+
+
+class Rates(NamedTuple):
+    """The chance that each kind of fault begins within a sample. The defaults are those of one second."""
+
+    drift: float = 2e-3
+    shift: float = 3e-5
+    upset: float = 1.5e-3
+
+    @classmethod
+    def of(cls, period: float, *seconds_between: float | None) -> "Rates":
+        """A default is never more a sample than at a period of a second, or noise would pass for faults."""
+        pairs = zip(cls(), seconds_between, strict=True)
+        return cls(*(period / given if given else usual * min(period, 1.0) for usual, given in pairs))
 
 
 class Change(NamedTuple):
@@ -73,13 +87,15 @@ class Chain:
     slope: Slope | None = None
 
 
-def chains(system: System) -> list[Chain]:
+def chains(system: System, rates: Rates) -> list[Chain]:
     kinds = [_bias_chain if column.any() else _parameter_chain for column in system.offsets.T]
     kinds[: len(system.model.states)] = [_state_chain] * len(system.model.states)
-    found = [kinds[index](index, state.jump) for index, state in enumerate(system.states) if state.jump]
+    found = [
+        kinds[index](index, state.jump, rates) for index, state in enumerate(system.states) if state.jump
+    ]
     biased = [sensor for sensor in system.sensors if sensor.may_drift or sensor.may_shift]
     found += [
-        (_drift_chain if s.may_drift else _shift_chain)(entry, s.sigma, entry + len(biased))
+        (_drift_chain if s.may_drift else _shift_chain)(entry, s.sigma, entry + len(biased), rates)
         for entry, s in enumerate(biased, start=len(system.states))
     ]
     if found and system.model.holdups:
@@ -88,13 +104,13 @@ def chains(system: System) -> list[Chain]:
     return found
 
 
-def _parameter_chain(entry: int, jump: float) -> Chain:
+def _parameter_chain(entry: int, jump: float, rates: Rates) -> Chain:
     """Either moved mode leads to the other, so a second jump is not diluted in what remains of the first."""
     changes = (
-        Change(NORMAL, MOVED, _JUMP_RATE, jump),
-        Change(NORMAL, MOVED_FAR, _JUMP_RATE / 10, _FAR * jump),
-        Change(MOVED, MOVED_FAR, _JUMP_AGAIN_RATE, _FAR * jump),
-        Change(MOVED_FAR, MOVED, _JUMP_AGAIN_RATE, _FAR * jump),
+        Change(NORMAL, MOVED, rates.upset, jump),
+        Change(NORMAL, MOVED_FAR, rates.upset / 10, _FAR * jump),
+        Change(MOVED, MOVED_FAR, _JUMPS_AGAIN_PER_JUMP * rates.upset, _FAR * jump),
+        Change(MOVED_FAR, MOVED, _JUMPS_AGAIN_PER_JUMP * rates.upset, _FAR * jump),
         Change(MOVED, NORMAL, 0.03, needs=0.85),
         Change(MOVED_FAR, NORMAL, 0.03, needs=0.85),
     )
@@ -102,21 +118,21 @@ def _parameter_chain(entry: int, jump: float) -> Chain:
     return Chain(entry, (0.0, wander, wander), changes)
 
 
-def _bias_chain(entry: int, jump: float) -> Chain:
+def _bias_chain(entry: int, jump: float, rates: Rates) -> Chain:
     """The estimators carry this bias, so once its jump is certain it is normal again, at its new value.
 
     All of the mode goes, as a remainder would dilute the next jump.
     """
     changes = (
-        Change(NORMAL, MOVED, _STEP_RATE, jump),
-        Change(NORMAL, MOVED_FAR, _STEP_RATE / 10, _WILD * jump),
+        Change(NORMAL, MOVED, _STEPS_PER_DRIFT * rates.drift, jump),
+        Change(NORMAL, MOVED_FAR, _STEPS_PER_DRIFT * rates.drift / 10, _WILD * jump),
         Change(MOVED, NORMAL, 1.0, needs=0.99),
         Change(MOVED_FAR, NORMAL, 1.0, needs=0.99),
     )
     return Chain(entry, (0.0, 0.0, 0.0), changes, Change(NORMAL, MOVED, 0.03, jump))
 
 
-def _state_chain(entry: int, jump: float) -> Chain:
+def _state_chain(entry: int, jump: float, rates: Rates) -> Chain:
     changes = (
         Change(NORMAL, MOVED, _STATE_JUMP_RATE),
         Change(MOVED, SETTLING, 0.2),
@@ -126,11 +142,11 @@ def _state_chain(entry: int, jump: float) -> Chain:
     return Chain(entry, (0.0, jump, _SHAKING * jump), changes)
 
 
-def _drift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
+def _drift_chain(entry: int, sigma: float, slope_entry: int, rates: Rates) -> Chain:
     step = BIAS_STEP * sigma
     changes = (
-        Change(NORMAL, OFFSET, _STEP_RATE, step),
-        Change(NORMAL, DRIFTING, _DRIFT_RATE),
+        Change(NORMAL, OFFSET, _STEPS_PER_DRIFT * rates.drift, step),
+        Change(NORMAL, DRIFTING, rates.drift),
         Change(OFFSET, DRIFTING, 0.01, step),
         Change(DRIFTING, OFFSET, 0.03),
         Change(OFFSET, NORMAL, 0.02, needs=0.2),
@@ -142,9 +158,9 @@ def _drift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
     )
 
 
-def _shift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
+def _shift_chain(entry: int, sigma: float, slope_entry: int, rates: Rates) -> Chain:
     changes = (
-        Change(NORMAL, DRIFTING, _SHIFT_RATE, BIAS_STEP * sigma),
+        Change(NORMAL, DRIFTING, rates.shift, BIAS_STEP * sigma),
         Change(OFFSET, DRIFTING, 0.01, BIAS_STEP * sigma),
         Change(DRIFTING, OFFSET, 0.05),
         Change(OFFSET, NORMAL, 0.005, needs=0.2),
@@ -158,8 +174,8 @@ def _shift_chain(entry: int, sigma: float, slope_entry: int) -> Chain:
 class Catalogue:
     """The chains as arrays. A hypothesis is known by its code, which has a digit in base 3 for each chain."""
 
-    def __init__(self, system: System) -> None:
-        self.chains = chains(system)
+    def __init__(self, system: System, rates: Rates) -> None:
+        self.chains = chains(system, rates)
         self.sensors = np.flatnonzero([sensor.may_drift or sensor.may_shift for sensor in system.sensors])
         self.biases = slice(len(system.states), len(system.states) + len(self.sensors))
         jumping = np.array([v.jump > 0 and v not in system.model.states for v in system.states])

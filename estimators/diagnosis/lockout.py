@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.diagnosis.innovations import Innovations
 from estimators.diagnosis.readout import Readout
 from estimators.interface import Array, Estimate, Mask, Sample, Saved
 from estimators.models.system import System
@@ -49,14 +50,14 @@ class Responses:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self.transition, self.observation = Evaluator(system.transition), Evaluator(system.observation)
+        self._transition, self._observation = Evaluator(system.transition), Evaluator(system.observation)
 
     @np.errstate(all="ignore")
     def to_jumps(self, state: Array, inputs: Array) -> Array:
         """[period, sensor, state]"""
         size, system = len(state), self._system
-        step = self.transition(state, inputs, system.period)[1].reshape(size, size)
-        rows = [self.observation(state, inputs)[1].reshape(-1, size) / system.sigmas[:, None]]
+        step = self._transition(state, inputs, system.period)[1].reshape(size, size)
+        rows = [self._observation(state, inputs)[1].reshape(-1, size) / system.sigmas[:, None]]
         step = np.nan_to_num(step, posinf=0.0, neginf=0.0)
         for _ in range(_WATCHED_PERIODS + round(system.model.memory / system.period)):
             rows.append(rows[-1] @ step)
@@ -205,17 +206,12 @@ class LockOuts:
         return Ending(doubt, hopeless, ran_away)
 
     @np.errstate(all="ignore")
-    def widened(self, sample: Sample, before: Estimate, late_residuals: Array) -> Sample:
+    def widened(self, sample: Sample, before: Estimate, seen: Innovations, late_residuals: Array) -> Sample:
         """`late_residuals` stand in for the innovations of sensors whose readings come late."""
-        if not (self._relearning and sample.elapsed):
+        if not self._relearning:
             return sample
-        size, system = len(before.mean), self._system
-        predicted, step = self._responses.transition(before.mean, sample.mean_inputs, sample.elapsed)
-        expected, rows = self._responses.observation(sample.drifted(predicted), sample.inputs)
-        rows = rows.reshape(-1, size)
-        carried = rows @ step.reshape(size, size)
-        spreads = ((carried @ before.covariance) * carried).sum(axis=1) + rows**2 @ sample.process_variance
-        innovations = np.where(np.isfinite(sample.readings), sample.readings - expected, late_residuals)
+        system, (_, spreads, rows) = self._system, seen
+        innovations = np.where(np.isfinite(sample.readings), seen.values, late_residuals)
         largest = np.fmax(
             system.initial_variance, (_LARGEST_NOISE * (system.scale + np.abs(before.mean))) ** 2
         )

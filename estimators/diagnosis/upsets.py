@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.interface import Array, Saved
+from estimators.models.model import Variable
 
 _CONVINCED = 0.9  # the weight of the hypotheses that must agree
 _SIGNIFICANT = 2.5  # standard deviations
-_LEAST_CHANGE, _BACK_WITHIN = 0.15, 0.1  # of the parameter's jump size
+_LEAST_CHANGE, _BACK_WITHIN, _EXACT_WITHIN = 0.15, 0.1, 0.05  # of the parameter's jump size
 _MEMORY = 100  # steady samples over which lesser changes are forgotten
+_LEARNT_BELOW = 0.5  # of the variance that it would have without readings
+_LEARNT_AFTER = 25  # such samples, without a jump
 
 
 class Parameter(NamedTuple):
@@ -27,22 +30,52 @@ class Parameter(NamedTuple):
 class UpsetMonitor:
     """An upset begins when its jumps add up to a significant and sizeable amount. It ends when they have
     cancelled or the parameter is back, or after `patience` samples, when the new value becomes the usual one.
+
+    Until the readings have settled on a value, a change only mends the starting value.
     """
 
-    def __init__(self, jump: float, patience: int) -> None:
-        self._jump, self._patience = jump, patience
+    def __init__(self, parameter: Variable, period: float, patience: int) -> None:
+        self._jump, self._patience, self._wander = parameter.jump, patience, parameter.noise**2 * period
+        self._unread_variance = self._variance = parameter.sigma**2
+        self._settled_for = 0
+        self.size = 0.0
+        """The value less the one before the upset. Zero while there is none."""
         self._accepted, self._value_before, self._lasted = 0.0, 0.0, 0
         self.upset = False
 
     def save(self) -> Saved:
         levels = [self._accepted, self._value_before]
-        return {"levels": levels, "lasted": self._lasted, "upset": self.upset}
+        learning = [self._unread_variance, self._variance, self._settled_for, self.size]
+        return {"levels": levels, "lasted": self._lasted, "upset": self.upset, "learning": learning}
 
     def restore(self, saved: Saved) -> None:
         self._accepted, self._value_before = saved["levels"]
         self._lasted, self.upset = saved["lasted"], saved["upset"]
+        in_format_1 = (0.0, 0.0, _LEARNT_AFTER, 0.0)
+        self._unread_variance, self._variance, self._settled_for, self.size = saved.get(
+            "learning", in_format_1
+        )
 
     def update(self, parameter: Parameter) -> None:
+        if self._settled_for < _LEARNT_AFTER:
+            self._learn(parameter)
+        else:
+            self._watch(parameter)
+        self.size = float(parameter.weights @ parameter.values) - self._value_before if self.upset else 0.0
+
+    def _learn(self, parameter: Parameter) -> None:
+        weights, values, variances, jumps, moving = parameter
+        self._unread_variance += self._wander
+        self._accepted = float(weights @ jumps)
+        variance = weights @ (np.abs(variances) + (values - weights @ values) ** 2)
+        exact = variance < (_EXACT_WITHIN * self._jump) ** 2
+        if moving or not (exact or variance < _LEARNT_BELOW * self._unread_variance):
+            self._settled_for = 0
+        elif exact or variance < self._variance + self._wander / 2:  # an idle plant says nothing of it
+            self._settled_for += 1
+        self._variance = float(variance)
+
+    def _watch(self, parameter: Parameter) -> None:
         weights, values, variances, jumps, moving = parameter
         value, change = float(weights @ values), float(weights @ jumps) - self._accepted
         if self.upset:

@@ -11,7 +11,9 @@ import numpy as np
 from estimators.diagnosis import misfit
 from estimators.diagnosis.belief import Belief
 from estimators.diagnosis.forecast import Forecast
+from estimators.diagnosis.innovations import Innovations
 from estimators.diagnosis.lockout import Ending, Responses
+from estimators.diagnosis.model_fit import ModelFit
 from estimators.diagnosis.readout import Dissent, Reader, Readout
 from estimators.diagnosis.sensor_coverage import SensorCoverage
 from estimators.diagnosis.unobservable import Unobservable
@@ -19,6 +21,7 @@ from estimators.interface import NOT_FINITE, Array, Estimate, Failure, Mask, Sam
 from estimators.models.undefined import Undefined
 from gateway.engine.counts import GRACE_PERIODS, Counts
 from gateway.engine.diversion import Diversion
+from gateway.engine.labs import Corrected, LabCorrections
 from gateway.engine.quality import Applying, Situation, Status, graded
 from gateway.engine.readings import Snapshot
 from gateway.engine.result import NO_ESTIMATOR, Output, Result, SensorHealth
@@ -48,7 +51,6 @@ class Evidence(NamedTuple):
     unconfirmed: Mask
     """The sensors whose word cannot be taken yet."""
     excited: bool
-    lab_corrections: Array
     changed: Mask
     """The sensors whose state has lately been changed from outside."""
 
@@ -61,9 +63,9 @@ class Sequel(NamedTuple):
 
 
 class Assessment:
-    def __init__(self, site: Site, *, rescuing: bool = True) -> None:
+    def __init__(self, site: Site, labs: LabCorrections, *, rescuing: bool = True) -> None:
         """Unless it is `rescuing`, a lock-out lasts."""
-        self._rescuing = rescuing
+        self._labs, self._rescuing, self._fit = labs, rescuing, ModelFit(len(site.system.sensors))
         self._site, self._names = site, [output.name for output in site.outputs]
         self.reader, self._coverage = (
             Reader(site.system, self._names),
@@ -86,6 +88,7 @@ class Assessment:
             "validation": self.validation.save(),
             "diversion": self.diversion.save(),
             "dissent": self._dissent,
+            "fit": self._fit.save(),
             "unobservable": self._unobservable and self._unobservable.save(),
             "outputs": {name: [o.value, o.sigma] for name, o in self._outputs.items()},
             "sensors": {name: [s.gross_error, s.bias] for name, s in self._sensors.items()},
@@ -95,6 +98,8 @@ class Assessment:
         """The outputs may be others by now."""
         self.validation.restore(saved["validation"])
         self.diversion.restore(saved["diversion"])
+        if "fit" in saved:  # format 1 has none
+            self._fit.restore(saved["fit"])
         if self._unobservable and saved.get("unobservable"):
             self._unobservable.restore(saved["unobservable"])
         same = list(saved["outputs"]) == self._names
@@ -111,6 +116,16 @@ class Assessment:
         self.validation, self._dissent = SensorValidation(self._site, self._responses), None
         if self._unobservable:
             self._unobservable.start(prior)
+
+    def forget(self, sensor: int) -> None:
+        """It is out of service, and will come back with a clean record."""
+        self.validation.forget(sensor)
+        self._fit.forget(sensor)
+
+    def note_innovations(self, seen: Innovations, sample: Sample) -> None:
+        if noise := self._site.noise:
+            seen = seen._replace(values=seen.values - noise.regimes[sample.regime].reading_means)
+        self._fit.note(seen.scores(sample.sigmas), self.validation.flagged)
 
     def explained(self, failure: Failure, state: Array, inputs: Array) -> str:
         """Its reason, with the formula at fault if there is one."""
@@ -133,7 +148,8 @@ class Assessment:
         restart = _RAN_AWAY if ending.ran_away else _HOPELESS if ending.hopeless else restart
 
         unguarded = self._site.has_bank and (readout.dissent is None or counts.unreviewed > GRACE_PERIODS)
-        sigmas, unobserved = self._sigmas(evidence, readout)
+        (values, variances, contradicted), unobserved = self._published(evidence, readout)
+        sigmas = np.sqrt(variances)
         throughout = {
             Situation.LOST_TOO_LONG: counts.lost > self._patience,
             Situation.RAN_AWAY: ending.ran_away,
@@ -143,22 +159,23 @@ class Assessment:
             Situation.OUTVOTED: counts.outvoted > 0,
             Situation.BLURRED: counts.wary > 0,
         }
-        undefined = ~np.isfinite(readout.outputs + sigmas)
+        undefined = ~np.isfinite(values + sigmas)
         applying: Applying = {
             **throughout,
             Situation.UNDEFINED: undefined,
             Situation.LOST: counts.lost > 0,
             Situation.AMBIGUOUS: self._coverage.ambiguous,
             Situation.UNOBSERVABLE: unobserved,
+            Situation.CONTRADICTED: contradicted,
             Situation.RELEARNING: self._relearning(),
             Situation.DISPUTED: readout.dissent is not None and readout.dissent.disputed[:count],
             Situation.UNEXCITED: False if evidence.excited else self._coverage.parametric,
             Situation.UNCOVERED: ~np.array(self._coverage.backed(trusted)),
         }
         counts.wary = max(counts.wary - 1, 0)
-        values = map(Output.of, readout.outputs.tolist(), sigmas.tolist(), graded(applying, count))
-        self._outputs = dict(zip(self._names, values, strict=True))
-        self._sensors = validation.health(evidence.snapshot, evidence.lab_corrections)
+        outputs = map(Output.of, values.tolist(), sigmas.tolist(), graded(applying, count))
+        self._outputs = dict(zip(self._names, outputs, strict=True))
+        self._sensors = validation.health(evidence.snapshot, self._labs.biases)
 
         warnings = ((readout.coarse, _COARSE), (silent, _SILENT), (unguarded, _NOT_FINITE))
         warning = restart or next((text for applies, text in warnings if applies), None)
@@ -168,7 +185,12 @@ class Assessment:
         if self._diverts:
             fresh = itertools.compress(self._names, self._coverage.backed(trusted & validation.prompt))
             watched = [name for name in fresh if self._outputs[name].status is Status.GOOD]
-            forecasts = self.diversion.forecasts(evidence.forecasts, self._outputs)
+            shifts, added = (
+                (values - readout.outputs).tolist(),
+                (sigmas**2 - readout.output_sigmas**2).tolist(),
+            )
+            changes = dict(zip(self._names, zip(shifts, added, strict=True), strict=True))
+            forecasts = self.diversion.forecasts(evidence.forecasts, self._outputs, changes)
             result = self._advised(result, forecasts, watched, doubtful=any(throughout.values()))
         return result, Sequel(restart is not None, ending.doubt)
 
@@ -197,22 +219,26 @@ class Assessment:
             )
         return unsettled
 
-    def _sigmas(self, evidence: Evidence, readout: Readout) -> tuple[Array, bool | Mask]:
-        """Of the outputs, and which of them the readings do not determine."""
-        sigmas, coverage, sample = readout.output_sigmas, self._coverage, evidence.sample
-        if (excess := self.validation.misfit.excess(sample.sigmas)).any():
-            sigmas = np.sqrt(
-                misfit.widened(
-                    sigmas**2, coverage.nearest, coverage.direct, excess, readout.expected_variances
-                )
+    def _published(self, evidence: Evidence, readout: Readout) -> tuple[Corrected, bool | Mask]:
+        """The outputs with all that is known against them, and which of them the readings do not
+        determine."""
+        variances, coverage, sample = readout.output_sigmas**2, self._coverage, evidence.sample
+        if ((inflation := self._fit.inflation) > 1).any():
+            variances = variances * np.fmax((coverage.nearest * inflation).max(axis=1), 1.0)
+        if (excess := self.validation.misfit.excess(sample.sigmas) + self._labs.doubts**2).any():
+            own = readout.expected_variances * inflation
+            variances = misfit.widened(variances, coverage.nearest, coverage.direct, excess, own)
+        unobserved: bool | Mask = False
+        if self._unobservable:
+            read = np.isfinite(sample.readings) | np.isfinite(self.validation.late_residuals)
+            least, unobserved = self._unobservable.judged(
+                evidence.estimate, sample, read & ~self.validation.flagged
             )
-        if self._unobservable is None:
-            return sigmas, False
-        read = np.isfinite(sample.readings) | np.isfinite(self.validation.late_residuals)
-        least, unobserved = self._unobservable.judged(
-            evidence.estimate, sample, read & ~self.validation.flagged
-        )
-        return np.maximum(sigmas, np.sqrt(least.clip(0))), unobserved
+            variances = np.maximum(variances, least)
+        found = self._labs.corrected(readout.outputs, variances)
+        return found._replace(
+            contradicted=found.contradicted | coverage.nearest @ (self._labs.doubts > 0)
+        ), unobserved
 
     def unestimated(self, counts: Counts, warning: str | None) -> Result:
         """The result of a period in which no estimator ran or none succeeded."""
@@ -241,7 +267,7 @@ class Assessment:
         sensors: dict[str, SensorHealth],
         warning: str | None,
     ) -> Result:
-        upsets, names = self.validation.upsets, list(sensors)
+        names = list(sensors)
         believed = {names[sensor]: remedy for sensor, remedy in self.validation.lock_outs.remedies.items()}
         return Result(
             counts.heartbeat,
@@ -251,8 +277,11 @@ class Assessment:
             0.0,
             counts.overruns,
             warning,
-            upsets=upsets,
+            upsets=self.validation.upsets,
+            upset_sizes=self.validation.upset_sizes,
             believed=believed,
+            model_fit=float(self._fit.ratios.max()) if names else 1.0,
+            misfits=list(itertools.compress(names, self._fit.poor)),
         )
 
     def _advised(

@@ -1,15 +1,20 @@
 """Turns a snapshot of the tags into the sample that both estimators get."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
 from estimators.diagnosis.excitation import Excitation
 from estimators.diagnosis.readout import ReadingSlopes
 from estimators.interface import Array, Mask, Sample, Saved
+from estimators.models.model import Intervention
 from estimators.native.buffers import Evaluator
 from gateway.engine.readings import Snapshot
 from gateway.site.site import Site
 
 _NEAR_A_LIMIT = 3.0  # sigmas
+_TARE_SECONDS, _TARE_PERIODS = 1.0, 3  # the longer is left for the reading to settle
 _TIME_TO_FORGET = 30  # seconds without inputs (periods, if longer) to return to the initial doubt
 
 
@@ -40,7 +45,7 @@ class Conditioner:
                 states.index(intervention.state),
                 np.array([sensor.measures == intervention.state for sensor in system.sensors]),
             )
-            for intervention in system.model.interventions
+            for intervention in (*system.model.interventions, *_tares(site))
         ]
         self._since_signal = [np.inf] * len(self._interventions)
 
@@ -67,7 +72,9 @@ class Conditioner:
         }
 
     def restore(self, saved: Saved) -> None:
-        self._blind_samples, self._since_signal = saved["blind_samples"], list(saved["since_signal"])
+        self._blind_samples = saved["blind_samples"]
+        if len(saved["since_signal"]) == len(self._since_signal):  # a `tare` may have been declared since
+            self._since_signal = list(saved["since_signal"])
         self.saturated = saved.get("saturated", self.saturated)  # format 1 has none
         if self._excitation and saved["excitation"]:
             self._excitation.restore(saved["excitation"])
@@ -93,7 +100,14 @@ class Conditioner:
                 self._since_signal[number] = 0.0
             # At least one period more, as the last reading may be from before the signal ended.
             if self._since_signal[number] <= max(intervention.settle, system.period):
-                variance[changed] += min(intervention.size, intervention.rate * system.period) ** 2
+                size = min(intervention.size, intervention.rate * system.period)
+                if math.isinf(size):  # to zero, from wherever it is
+                    size = (
+                        abs(state[changed])
+                        + system.scale[changed]
+                        + np.nansum(np.abs(snapshot.readings[sensors]))
+                    )
+                variance[changed] += size**2
                 sigmas[sensors] = np.maximum(sigmas[sensors], intervention.sigma)
             self._since_signal[number] += system.period
 
@@ -130,3 +144,13 @@ class Conditioner:
         if not snapshot.ages.any():
             return snapshot.readings
         return snapshot.readings + self._slopes(state, inputs) * snapshot.ages
+
+
+def _tares(site: Site) -> Iterator[Intervention]:
+    """A tare moves the states that a sensor reads or that start from it."""
+    for sensor, table in zip(site.system.sensors, site.config.sensors.values(), strict=True):
+        settle = max(_TARE_SECONDS, _TARE_PERIODS * site.config.period) + 5 * (table.lag or 0.0)
+        for state in site.system.model.states:
+            weighed = state.name in (sensor.measures, sensor.through)
+            if table.tare and (weighed or state.start_from in (sensor.name, sensor.measures)):
+                yield Intervention(table.tare, state.name, math.inf, math.inf, 0.0, settle)

@@ -1,5 +1,6 @@
 """The advice to divert. It is on unless the product is known to be within its specification."""
 
+import math
 from collections.abc import Collection, Mapping
 
 from estimators.diagnosis.forecast import UNKNOWN, Forecast, risk_now
@@ -28,11 +29,23 @@ class Diversion:
         self._safe_for, self._missed = saved["safe_for"], saved["missed"]
         self._last = [Forecast(*one) for one in saved["last"]]
 
-    def forecasts(self, found: list[Forecast] | None, outputs: Mapping[str, Output]) -> dict[str, Forecast]:
-        """If none were `found` in time, the last ones stand briefly, with no less than the present risk."""
+    def forecasts(
+        self,
+        found: list[Forecast] | None,
+        outputs: Mapping[str, Output],
+        changes: Mapping[str, tuple[float, float]],
+    ) -> dict[str, Forecast]:
+        """If none were `found` in time, the last ones stand briefly, with no less than the present risk.
+
+        `changes` say what has been added to each output's value and variance since it was estimated.
+        """
         if found is not None:
-            self._last, self._missed = found, 0
-            return dict(zip(self._limits, found, strict=True))
+            named = zip(self._limits.items(), found, strict=True)
+            self._last = [
+                _changed(one, outputs[name], limits, *changes[name]) for (name, limits), one in named
+            ]
+            self._missed = 0
+            return dict(zip(self._limits, self._last, strict=True))
         self._missed += 1
         if self._missed > GRACE_PERIODS or len(self._last) != len(self._limits):
             return self.unknown()
@@ -55,3 +68,13 @@ class Diversion:
         )
         self._safe_for = self._safe_for + 1 if safe else 0
         return self._safe_for <= self._hold
+
+
+def _changed(
+    forecast: Forecast, now: Output, limits: tuple[float, float], shift: float, variance: float
+) -> Forecast:
+    if not (abs(shift) > 0 or variance > 1e-9 * now.sigma**2) or math.isnan(forecast.risk):
+        return forecast
+    predicted, sigma = forecast.predicted + shift, math.sqrt(forecast.sigma**2 + max(variance, 0.0))
+    risks = risk_now(predicted, sigma, limits), risk_now(now.value, now.sigma, limits)
+    return Forecast(predicted, sigma, max(*risks, 0.0 if shift else forecast.risk))

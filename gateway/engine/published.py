@@ -16,6 +16,7 @@ from gateway.site.site import Site
 Read = Callable[[Result, Subject], Value]
 
 _BIAS_SPAN = 100  # sigmas
+_UPSET_SPAN = 3  # jumps
 
 
 def each_output(site: Site) -> list[Subject]:
@@ -32,6 +33,11 @@ def each_sensor(site: Site) -> list[Subject]:
 
 def _subjects(outputs: Iterable[Variable]) -> list[Subject]:
     return [Subject(output.name, output.unit, output.span or (0.0, 1.0)) for output in outputs]
+
+
+def _each_upset(site: Site) -> list[Subject]:
+    parameters = [site.system.model.variables[name] for name in site.upsets]
+    return [Subject(p.name, p.unit, (-_UPSET_SPAN * p.jump, _UPSET_SPAN * p.jump)) for p in parameters]
 
 
 def _each_profile(site: Site) -> list[Subject]:
@@ -127,6 +133,10 @@ RESULT: list[Group[Result]] = [
         Quantity("upset", "1 while upset.", lambda r, s: _estimated(r, r.upsets[s.name]),
                  "Upsets.{name}", "{name}.upset", "flag"),
     ]),
+    Group(_each_upset, "parameter", [
+        Quantity("upset_size", "Its rise in the upset.", lambda r, s: _estimated(r, r.upset_sizes[s.name]),
+                 "Upsets.{name}.Size", "{name}.upset.size"),
+    ]),
     Group(lambda site: whole_site(site) if site.upsets else [], None, [
         Quantity("upsets", "The names of those that are upset.", lambda r, _: _estimated(r, r.upset_names),
                  "Status.Upset", "upset", "text"),
@@ -158,6 +168,10 @@ RESULT: list[Group[Result]] = [
     ]),
     Group(lambda site: whole_site(site) if site.config.batch else [], None, [
         Quantity("batch", "The id of the batch.", good("batch"), "Status.Batch", "batch", "text"),
+    ]),
+    Group(lambda _: [Subject(span=(0.0, 5.0))], None, [
+        Quantity("model_fit", "1 if the innovations are as large as stated.",
+                 lambda r, _: _estimated(r, r.model_fit), "Status.ModelFit", "model.fit"),
     ]),
     CYCLE,
 ]

@@ -42,6 +42,7 @@ class Situation(Enum):
     WARMING_UP = Status.UNBACKED, "the estimate has just started, or a delay has yet to fill"
     AMBIGUOUS = Status.UNBACKED, "an implicit equation has several roots, and no `bounds` choose one"
     UNOBSERVABLE = Status.UNBACKED, "the readings do not determine it"
+    CONTRADICTED = Status.UNBACKED, "the latest lab result contradicts it"
     RELEARNING = (
         Status.UNBACKED,
         "a sensor has been believed against the model, and the estimate has yet to settle",

@@ -84,12 +84,26 @@ class Result:
     help."""
     batch: str = ""
     """The id of the batch, if the site has a `[batch]`."""
+    upset_sizes: dict[str, float] = field(default_factory=dict)
+    """How far each parameter that may jump has risen in its upset. A fall is negative, and no upset zero."""
+    model_fit: float = 1.0
+    """The size of the worst sensor's recent innovations, as a multiple of what the stated noise explains."""
+    misfits: list[str] = field(default_factory=list)
+    """The sensors for which that is so high that the site should be calibrated again."""
 
     @property
     def advice(self) -> list[str]:
         return [
             f"{name} disagreed steadily with a model that nothing backs, and is believed again; {remedy}"
             for name, remedy in self.believed.items()
+        ]
+
+    @property
+    def recalibration(self) -> list[str]:
+        return [
+            f"{name} strays from the model by more than the stated noise, so Sigma is widened; "
+            "run `softsensor calibrate --fit auto`"
+            for name in self.misfits
         ]
 
     @property

@@ -34,7 +34,8 @@ class SensorValidation:
         self._biased, self._biases = np.zeros_like(self._fitted), np.zeros_like(self._silent_for)
         patience = site.periods(site.config.faults.accept_after)
         self._upsets = {
-            name: UpsetMonitor(site.system.model.variables[name].jump, patience) for name in site.upsets
+            name: UpsetMonitor(site.system.model.variables[name], site.config.period, patience)
+            for name in site.upsets
         }
 
     @property
@@ -55,6 +56,10 @@ class SensorValidation:
     @property
     def upsets(self) -> dict[str, bool]:
         return {name: monitor.upset for name, monitor in self._upsets.items()}
+
+    @property
+    def upset_sizes(self) -> dict[str, float]:
+        return {name: monitor.size for name, monitor in self._upsets.items()}
 
     def save(self) -> Saved:
         return {
@@ -82,7 +87,6 @@ class SensorValidation:
             self.late_residuals = saved["late_residuals"].copy()
 
     def forget(self, sensor: int) -> None:
-        """It is out of service, and will come back with a clean record."""
         self._monitors[list(self._monitors)[sensor]] = GrossErrorMonitor(self._settings)
         self.misfit.forget(sensor)
         self.distrust(sensor)

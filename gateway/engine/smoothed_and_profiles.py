@@ -8,13 +8,15 @@ import numpy as np
 from estimators.diagnosis.readout import Reader
 from estimators.interface import Estimate
 from gateway.engine.history import History
+from gateway.engine.labs import LabCorrections
 from gateway.engine.quality import Applying, Situation, Status, graded, worst
 from gateway.engine.result import NO_ESTIMATOR, FieldOutput, Output, Result
 from gateway.site.site import Site
 
 
 class SmoothedAndProfiles:
-    def __init__(self, site: Site, reader: Reader) -> None:
+    def __init__(self, site: Site, reader: Reader, labs: LabCorrections) -> None:
+        self._labs = labs
         self._lag, self._fields, self._reader = site.lag, site.system.model.fields, reader
 
     def added(self, result: Result, history: History | None, smoothed: Estimate | None) -> Result:
@@ -36,7 +38,8 @@ class SmoothedAndProfiles:
             Situation.UNDEFINED: ~np.isfinite(readout.outputs + readout.output_sigmas),
             Situation.NO_HINDSIGHT: smoothed is None,
         }
-        values, sigmas = readout.outputs.tolist(), readout.output_sigmas.tolist()
+        values = (readout.outputs - self._labs.output_biases(len(result.outputs))).tolist()
+        sigmas = readout.output_sigmas.tolist()
         for (name, now), value, sigma, situation in zip(
             result.outputs.items(), values, sigmas, graded(applying, len(values)), strict=True
         ):

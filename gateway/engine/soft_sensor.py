@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from estimators.diagnosis.innovations import Expectation
 from estimators.diagnosis.review import LateValue
 from estimators.diagnosis.widening import Widening
 from estimators.interface import Array, Estimate, Failure, Sample, Saved
@@ -61,11 +62,9 @@ class SoftSensor:
         self._fallback = site.fallback()  # never compiled, so that a hung compiler cannot hold it up
         self._conditioner = Conditioner(site)
         self._labs, self._switching = LabCorrections(site), Switching(site)
-        self._widening, self._assessment = (
-            Widening(site.system, site.noise),
-            Assessment(site, rescuing=prior is None),
-        )
-        self._smoothed_and_profiles = SmoothedAndProfiles(site, self._assessment.reader)
+        self._widening, self._expectation = Widening(site.system, site.noise), Expectation(site.system)
+        self._assessment = Assessment(site, self._labs, rescuing=prior is None)
+        self._smoothed_and_profiles = SmoothedAndProfiles(site, self._assessment.reader, self._labs)
         self._patience, self._reach = site.periods(site.bad_after), max(site.reach, site.lag)
 
         self._history: History | None = None
@@ -136,9 +135,9 @@ class SoftSensor:
         mixtures, chosen = self.site.mixtures, outcome.weights if outcome else None
         weights = [[1.0] + [0.0] * (n - 1) for n in mixtures.values()] if chosen is None else chosen.tolist()
         found = dict(zip(mixtures, weights, strict=True))
-        return replace(
-            result, remark=self._remark, weights=found, weighed=chosen is not None, batch=self._batch
-        )
+        self._labs.conclude()
+        remark = self._remark or self._labs.remark
+        return replace(result, remark=remark, weights=found, weighed=chosen is not None, batch=self._batch)
 
     def start_from(self, prior: Estimate) -> None:
         self._history = History(prior, self._reach, has_bank=self.site.has_bank)
@@ -210,6 +209,7 @@ class SoftSensor:
         advice = self._assessment.diversion.save()
         without_waiting(self._period(snapshot, self._absent_workers))
         self._assessment.diversion.restore(advice)
+        self._labs.conclude()
 
     async def _period(self, snapshot: Snapshot, workers: Workers) -> tuple[Result, Estimate | None]:
         """The result, and the primary's estimate if it gave one."""
@@ -256,7 +256,7 @@ class SoftSensor:
         if snapshot.reset:
             self._labs.forget()
         for sensor in snapshot.out_of_service:
-            self._assessment.validation.forget(sensor)
+            self._assessment.forget(sensor)
 
         snapshot, doubt = self._corrected(self._switching.centred(snapshot, counts.periods, self._history))
         if (first := self._history is None) and not blind:
@@ -270,12 +270,15 @@ class SoftSensor:
         regime = self._switching.regime
         sample = self._conditioner.sample(snapshot, history.estimate.mean, first=first, regime=regime)
         validation = self._assessment.validation
-        sample = validation.lock_outs.widened(sample, history.estimate, validation.late_residuals)
-        validation.late_residuals.fill(np.nan)
         doubts, self._doubt = [part for part in (doubt, self._doubt) if part is not None], None
-        history.append(
-            sample := self._widening(sample, history.estimate), np.sum(doubts, axis=0) if doubts else None
-        )
+        if sample.elapsed:
+            seen = self._expectation.ahead(history.estimate, sample)
+            sample = validation.lock_outs.widened(sample, history.estimate, seen, validation.late_residuals)
+            if not doubts:
+                self._assessment.note_innovations(seen, sample)
+        validation.late_residuals.fill(np.nan)
+        sample = self._widening(sample, history.estimate)
+        history.append(sample, np.sum(doubts, axis=0) if doubts else None)
         return snapshot, sample
 
     def _start(self, snapshot: Snapshot) -> None:
@@ -289,9 +292,9 @@ class SoftSensor:
     def _corrected(self, snapshot: Snapshot) -> tuple[Snapshot, Array | None]:
         """The readings less the labs' corrections, and the doubt that a new result casts on the estimate."""
         before, doubt = self._labs.biases, None
-        self._remark = self._labs.observe(snapshot, self._counts.periods * self.site.config.period)
-        biases = self._labs.biases
-        if biases is not before and self._history is not None:
+        self._labs.observe(snapshot, self._counts.periods * self.site.config.period)
+        biases, self._remark = self._labs.biases, None
+        if biases is not before and (biases != before).any() and self._history is not None:
             # A trusted sensor's bias is in the estimate too, which would reject the corrected readings.
             estimate, trusted = self._history.estimate, ~self._assessment.validation.flagged
             rows = self._system.observation(estimate.mean, snapshot.inputs)[1].full().T
@@ -306,6 +309,11 @@ class SoftSensor:
             self._assessment.validation.distrust(late.sensor)
             return
         if late.lag <= self.site.reach:
+            if then := history.earlier(late.lag - 1):
+                readings = np.where(np.arange(len(self._system.sensors)) == late.sensor, late.value, np.nan)
+                self._assessment.note_innovations(
+                    self._expectation.at(then[1], then[0].inputs, readings), then[0]
+                )
             history.amend(late.lag, LateValue(late.sensor, late.value, late.age))
             return
         self._assessment.validation.distrust(late.sensor)
@@ -347,7 +355,6 @@ class SoftSensor:
             forecasts,
             unconfirmed,
             self._conditioner.excited,
-            self._labs.biases,
             self._conditioner.lately_changed,
         )
         result, (restart, self._doubt) = self._assessment.estimated(evidence, self._counts)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from estimators.diagnosis.bank import Bank
 from estimators.diagnosis.belief import Belief
+from estimators.diagnosis.faults import Rates
 from estimators.diagnosis.forecast import Forecast, Forecaster
 from estimators.diagnosis.review import Review, Reviewer, Stretch
 from estimators.filters.ekf import ExtendedKalmanFilter
@@ -90,13 +91,13 @@ class Diagnosis:
         noise: "Noise | None",
         compiler: Compiler | None,
         *,
-        faults: bool,
+        faults: Rates | None,
         loss: Loss,
         specifications: Mapping[str, tuple[float, float]],
         lookahead: int,
     ) -> None:
         tracker = (
-            Bank(system, compiler)
+            Bank(system, faults, compiler)
             if faults
             else ExtendedKalmanFilter(system, loss, compiler=compiler, cautious=True)
         )

@@ -49,7 +49,7 @@ def diagnosis_recipe(site: Site) -> Callable[[], Diagnosis]:
         site.system,
         site.noise,
         site.compiler,
-        faults=site.has_bank,
+        faults=site.fault_rates if site.has_bank else None,
         loss=site.config.fallback.loss_function,
         specifications=site.specifications,
         lookahead=site.lookahead,

@@ -54,8 +54,13 @@ def estimate_layout(site: Site) -> str:
 
 def lab_layout(site: Site) -> str:
     """Likewise, for the labs' corrections."""
-    corrected = {lab.corrects: site.config.sensors[lab.corrects] for lab in site.config.labs.values()}
-    tags = [(name, table.node, site.conversions.get(name)) for name, table in corrected.items()]
+    sensors, corrected = site.config.sensors, dict.fromkeys(lab.corrects for lab in site.config.labs.values())
+    tags = [
+        (name, sensors[name].node, site.conversions.get(name))
+        if name in sensors
+        else (name, estimate_layout(site))
+        for name in corrected
+    ]
     return canonical([tags, site.config.period])
 
 

@@ -23,6 +23,7 @@ _MOST_WINDOW_ENTRIES = 10_000_000  # horizon times states squared; about 160 MB
 _LONGEST_HORIZON = 1000  # beyond it the schema objects
 _MOST_PERIODS = 300
 _MOST_FAULTS = 32
+_FEWEST_PERIODS_BETWEEN_FAULTS = 100
 _RESULT_COLUMNS = ("time", "estimator", "solve_ms", "upset", "divert")
 
 
@@ -53,12 +54,21 @@ def within_site(document: dict[str, Any]) -> Iterator[Problem]:
                 f"sensors.{name}.bias",
                 "is a second account of its bias; remove it, or `may_drift` and `may_shift`",
             )
-    for name, lab in entries(document, "labs").items():
-        sensors, corrected = entries(document, "sensors"), lab.get("corrects")
-        if name in sensors or name in entries(document, "inputs"):
+        if isinstance(tare := sensor.get("tare"), str) and tare not in (
+            inputs := entries(document, "inputs")
+        ):
+            yield f"sensors.{name}.tare", f"{tare!r} is not an input; {suggestion(tare, inputs)}"
+    for name in entries(document, "labs"):
+        if name in entries(document, "sensors") or name in entries(document, "inputs"):
             yield f"labs.{name}", "has the name of an input or a sensor; rename it"
-        if isinstance(corrected, str) and corrected not in sensors:
-            yield f"labs.{name}.corrects", f"{corrected!r} is not a sensor; {suggestion(corrected, sensors)}"
+    for key in ("drift_every", "shift_every", "upset_every"):
+        with contextlib.suppress(ValueError):
+            least = _FEWEST_PERIODS_BETWEEN_FAULTS * seconds(document.get("period"))
+            if 0 < seconds(table(document, "faults").get(key)) < least:
+                yield (
+                    f"faults.{key}",
+                    f"is so short that noise would pass for faults; give at least {least:g} s",
+                )
     if table(document, "divert") and not any(
         "specification" in e for e in entries(document, "outputs").values()
     ):
@@ -102,6 +112,19 @@ def against_model(document: dict[str, Any], model: Model) -> Iterator[Problem]:
     for key, name in named.items():
         if name not in known:
             yield key, f"{name!r} is not a variable of the model; {suggestion(name, known)}"
+    for name, lab in entries(document, "labs").items():
+        meant, choices = lab.get("corrects"), [*sensors, *(v for v in known if v not in _RESULT_COLUMNS)]
+        if isinstance(meant, str) and meant not in choices:
+            remedy = suggestion(meant, choices)
+            yield f"labs.{name}.corrects", f"{meant!r} is not a sensor or a variable of the model; {remedy}"
+    for name, entry in sensors.items():
+        if "tare" in entry and not any(
+            v.name == measured[name] or v.start_from in (name, measured[name]) for v in model.states
+        ):
+            yield (
+                f"sensors.{name}.tare",
+                "has no state to change; give the weighed one `start_from` this sensor",
+            )
     for name in set(model.outputs).intersection(_RESULT_COLUMNS):
         yield f"model.outputs.{name}", "is the name of a fixed column in data files; rename it"
 

@@ -137,6 +137,8 @@ class SensorTable(InputTable):
     Default: none."""
     saturates: Bounds | None = None
     """It reads no lower and no higher. A reading there is no fault, and backs no output. Default: never."""
+    tare: Name | None = None
+    """An input that is on while it is [tared](faults.md#tares). Default: none."""
 
 
 class BatchTable(Table):
@@ -154,11 +156,11 @@ class LabTable(TagTable):
     node: NodeId = ""
     """As for a sensor. Default: none; results are only [entered](operators.md#methods)."""
     corrects: Name
-    """The sensor whose bias it corrects."""
+    """The sensor whose bias it corrects, or else any variable of the model, which is then published."""
     sigma: Annotated[Positive, Field(ge=1e-100)]
     """The standard deviation of a result."""
-    limit: Annotated[Positive, Field(ge=1e-100)]
-    """The largest correction, either way."""
+    limit: Annotated[Positive, Field(ge=1e-100)] | None = None
+    """The largest correction, either way. Default: none."""
     delay: Duration = 0.0
     """How much earlier the sample was taken than the result's source time says."""
 
@@ -200,6 +202,13 @@ class FaultsTable(Table):
     """`false` ignores every `may_drift`, `may_shift` and `jump`, of which there may be 32 together."""
     accept_after: PositiveDuration = 1800.0
     """How long an upset lasts before its new value counts as normal."""
+    drift_every: PositiveDuration | None = None
+    """The [mean time between](faults.md#how-often-faults-happen) drifts of a sensor that `may_drift`. At
+    least 100 periods. Default: 500 s, or 500 periods if that is longer."""
+    shift_every: PositiveDuration | None = None
+    """Likewise, between shifts of a sensor that `may_shift`. Default: 33,333 s or periods."""
+    upset_every: PositiveDuration | None = None
+    """Likewise, between jumps of a parameter. Default: 667 s or periods."""
 
 
 class WriteBackTable(Table):

@@ -14,8 +14,7 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
-from estimators.diagnosis.bank import Bank
-from estimators.diagnosis.faults import chains
+from estimators.diagnosis.faults import Rates, chains
 from estimators.filters.ekf import ExtendedKalmanFilter
 from estimators.interface import Estimator, Mask
 from estimators.models.model import Model, ModelError, Variable
@@ -127,7 +126,12 @@ class Site:
 
     @functools.cached_property
     def _may_be_faulty(self) -> bool:
-        return bool(chains(self.system))
+        return bool(chains(self.system, self.fault_rates))
+
+    @property
+    def fault_rates(self) -> Rates:
+        table = self.config.faults
+        return Rates.of(self.config.period, table.drift_every, table.shift_every, table.upset_every)
 
     @property
     def lookahead(self) -> int:
@@ -189,7 +193,8 @@ class Site:
     def variable_of(self, section: str, name: str) -> Variable:
         """What an entry of `inputs`, `sensors`, `labs` or `outputs` stands for in the model."""
         if section == "labs":
-            section, name = "sensors", self.config.labs[name].corrects
+            name = self.config.labs[name].corrects
+            section = "sensors" if name in self.config.sensors else "outputs"
         measured = self.config.sensors[name].measures if section == "sensors" else None
         return self.system.model.variables[measured or name]
 
@@ -202,9 +207,6 @@ class Site:
 
     def fallback(self) -> Estimator:
         return ExtendedKalmanFilter(self.system, self.config.fallback.loss_function, cautious=True)
-
-    def bank(self, compiler: Compiler | None) -> Bank | None:
-        return Bank(self.system, compiler) if self.has_bank else None
 
     def with_plain_filter(self) -> "Site":
         """For a quick trial, which should not wait for a compiler or a heavy estimator."""
@@ -335,6 +337,8 @@ def _outputs(config: SiteTable, system: System) -> tuple[Variable, ...]:
     names = list(dict.fromkeys([*config.outputs, *model.outputs])) or [
         s.name for s in model.states if "." not in s.name
     ]
+    assayed = [lab.corrects for lab in config.labs.values() if lab.corrects not in config.sensors]
+    names = list(dict.fromkeys(names + assayed))
     usual = ca.DM(system.select(names)(system.usual_state, system.usual_inputs)).full().ravel()
     outputs = []
     for name, value in zip(names, np.nan_to_num(usual, posinf=0.0, neginf=0.0), strict=True):

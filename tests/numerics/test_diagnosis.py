@@ -4,6 +4,7 @@ import pytest
 from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor
 from estimators.diagnosis.sensor_coverage import SensorCoverage
 from estimators.diagnosis.upsets import Parameter, UpsetMonitor
+from estimators.models.model import Variable
 from tests.numerics import plants
 
 
@@ -67,13 +68,13 @@ def test_a_sensor_backs_the_outputs_nearest_to_it(distrusted, unbacked):
 
 def upsets(*spells, patience=9000):
     """Each spell is a number of samples, the sum of the jumps, and its standard deviation."""
-    monitor, found = UpsetMonitor(jump=1.0, patience=patience), []
-    for count, jumped, sigma in spells:
+    monitor, found = UpsetMonitor(Variable("gain", jump=1.0), 1.0, patience), []
+    for count, jumped, sigma in [(30, 0, 0.01), *spells]:
         jumps = np.array([jumped])
         for _ in range(count):
             monitor.update(Parameter(np.ones(1), 5 + jumps, np.array([sigma**2]), jumps, moving=False))
         found.append(monitor.upset)
-    return found
+    return found[1:]
 
 
 @pytest.mark.parametrize("size", [0.6, -0.6, 0.2, 2.0])

@@ -9,7 +9,7 @@ from tests.strangers import drawn, reactors
 from tests.strangers.sites import KINDS, noisy, run, site_of
 
 pytestmark = pytest.mark.parametrize("kind", KINDS)
-WALK = 'sensors.x.sigma = %r\ninputs.u = {}\n'
+WALK = "sensors.x.sigma = %r\ninputs.u = {}\n"
 WALK += 'model.states.x = { rate = "u", start_from = "x", sigma = %r, noise = %r }\n'
 
 

@@ -77,9 +77,13 @@ def _conditions(report: CycleReport) -> Iterator[tuple[Kind, str, str]]:
     for name, sensor in result.sensors.items():
         if sensor.gross_error:
             yield Kind.GROSS_ERROR, name, f"gross error of {name}, with a bias of {sensor.bias:.3g}"
-    yield from (
-        (Kind.UPSET, name, f"process upset: {name} has jumped") for name in result.upset_names.split()
-    )
+    for name in result.upset_names.split():
+        size = result.upset_sizes[name]
+        yield (
+            Kind.UPSET,
+            name,
+            f"process upset: {name} has jumped {'up' if size > 0 else 'down'} by {abs(size):.3g}",
+        )
     yield from ((Kind.LOCK_OUT, *told) for told in zip(result.believed, result.advice, strict=True))
     if result.divert:
         yield Kind.DIVERT, "product", "diversion is advised"

@@ -100,6 +100,7 @@ class CycleReport:
                 "gross error",
                 [n for n in sensors if result.sensors[n].gross_error],
             ),
+            (Health.MAINTENANCE_REQUIRED, "recalibrate, as the model no longer fits", result.misfits),
             (Health.MAINTENANCE_REQUIRED, "unusable", [] if snapshot.source_lost else self.unusable),
             (Health.MAINTENANCE_REQUIRED, "on standby", [n for n, s in self.sources.items() if s.on_standby]),
             (Health.MAINTENANCE_REQUIRED, "on the fallback", [result.warning or ""] * self.fell_back),

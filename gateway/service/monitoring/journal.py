@@ -40,9 +40,12 @@ class Journal:
                     log.info("gross error cleared", sensor=name)
         for name, upset in result.upsets.items():
             if self._changed(f"upset {name}", upset, now):
-                (log.warning if upset else log.info)(
-                    "process upset" if upset else "upset over", parameter=name
-                )
+                if upset:
+                    log.warning("process upset", parameter=name, size=result.upset_sizes[name])
+                else:
+                    log.info("upset over", parameter=name)
+        if self._changed("fit", result.misfits, now) and result.misfits:
+            log.warning("the model no longer fits", reason="; ".join(result.recalibration))
         if self._changed("lock-out", result.advice, now) and result.advice:
             log.warning("lock-out ended", reason="; ".join(result.advice))
         if self._changed("divert", result.divert, now):

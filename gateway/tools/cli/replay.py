@@ -116,7 +116,9 @@ class _Tally:
         self.estimators[result.estimator] += 1
         self.flags.update(name for name, sensor in result.sensors.items() if sensor.gross_error)
         self.upsets.update(name for name, upset in result.upsets.items() if upset)
-        self.warnings.update(filter(None, (result.warning, result.remark, *result.advice)))
+        self.warnings.update(
+            filter(None, (result.warning, result.remark, *result.advice, *result.recalibration))
+        )
 
 
 def _shown(results: Results, progress: Progress, title: str, recording: Recording) -> Results:

@@ -88,7 +88,9 @@ class Digest:
         values |= {("upset", name): upset for name, upset in result.upsets.items()}
         values["fallback", ""] = result.estimator != self.site.config.estimator.kind
         self.estimators[result.estimator] += 1
-        self.warnings.update(filter(None, (result.warning, result.remark, *result.advice)))
+        self.warnings.update(
+            filter(None, (result.warning, result.remark, *result.advice, *result.recalibration))
+        )
         if result.estimator != NO_ESTIMATOR:
             values["solve", ""] = result.solve_ms
             self.solves.add(result.solve_ms)

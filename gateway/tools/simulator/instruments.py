@@ -50,7 +50,7 @@ class Instruments:
                     times[event.sensor] = made * period
             elif isinstance(event, Assay) and site.periods(event.at) == step:
                 lab = site.config.labs[event.lab]
-                measured = site.config.sensors[lab.corrects].measures or lab.corrects
+                measured = site.variable_of("labs", event.lab).name
                 result = truth[f"true.{measured}"] + lab.sigma * self._noise()
                 self._in_the_lab.append(
                     (step + site.periods(event.takes), event.lab, result, time + lab.delay)
