@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from estimators.diagnosis.innovations import Expectation
 from estimators.diagnosis.review import LateValue
 from estimators.diagnosis.widening import Widening
 from estimators.interface import Array, Estimate, Failure, Sample, Saved
@@ -59,15 +60,19 @@ class SoftSensor:
         self.readings = Readings(site, subscribed=not isinstance(self.workers, InProcess))
         self._absent_workers = InProcess(site, Delivery(False, False, False, 0))
         self._fallback = site.fallback()  # never compiled, so that a hung compiler cannot hold it up
-        self._conditioner = Conditioner(site.system, site.noise, site.excitation)
+        self._conditioner = Conditioner(site)
         self._labs, self._switching = LabCorrections(site), Switching(site)
-        self._widening, self._assessment = Widening(site.system, site.noise), Assessment(site)
-        self._smoothed_and_profiles = SmoothedAndProfiles(site, self._assessment.reader)
+        self._widening, self._expectation = Widening(site.system, site.noise), Expectation(site.system)
+        self._assessment = Assessment(site, self._labs, rescuing=prior is None)
+        self._smoothed_and_profiles = SmoothedAndProfiles(site, self._assessment.reader, self._labs)
         self._patience, self._reach = site.periods(site.bad_after), max(site.reach, site.lag)
 
         self._history: History | None = None
         self._primary_in_step = False
         self._remark: str | None = None
+        self._doubt: Array | None = None
+        """A covariance to add before the next sample."""
+        self._batch = ""
         self._counts = Counts()
         self._inputs = site.system.usual_inputs
 
@@ -130,12 +135,15 @@ class SoftSensor:
         mixtures, chosen = self.site.mixtures, outcome.weights if outcome else None
         weights = [[1.0] + [0.0] * (n - 1) for n in mixtures.values()] if chosen is None else chosen.tolist()
         found = dict(zip(mixtures, weights, strict=True))
-        return replace(result, remark=self._remark, weights=found, weighed=chosen is not None)
+        self._labs.conclude()
+        remark = self._remark or self._labs.remark
+        return replace(result, remark=remark, weights=found, weighed=chosen is not None, batch=self._batch)
 
     def start_from(self, prior: Estimate) -> None:
         self._history = History(prior, self._reach, has_bank=self.site.has_bank)
         self._primary_in_step, self._counts.since_start = False, 0
-        self._assessment.start()
+        self._assessment.start(prior)
+        self._doubt = None
 
     def skip(self, periods: int, held: Snapshot) -> None:
         """Account for periods that passed without a cycle, as when the whole process was suspended."""
@@ -171,6 +179,8 @@ class SoftSensor:
             "labs": self._labs.save(),
             "primary_in_step": self._primary_in_step,
             "inputs": self._inputs,
+            "doubt": self._doubt,
+            "batch": self._batch,
             "history": self._history and self._history.save(past=past),
             "conditioner": self._conditioner.save(),
             "switching": self._switching.save(),
@@ -182,6 +192,7 @@ class SoftSensor:
         self._counts, self._inputs, past = Counts(**saved["counts"]), saved["inputs"], saved["history"]
         self._history = past and History.restored(past, self._reach, has_bank=self.site.has_bank)
         self._primary_in_step = primary_in_step and saved["primary_in_step"]
+        self._doubt, self._batch = saved["doubt"], saved["batch"]
         self._labs.restore(saved["labs"])
         self._conditioner.restore(saved["conditioner"])
         self._switching.restore(saved["switching"])
@@ -198,6 +209,7 @@ class SoftSensor:
         advice = self._assessment.diversion.save()
         without_waiting(self._period(snapshot, self._absent_workers))
         self._assessment.diversion.restore(advice)
+        self._labs.conclude()
 
     async def _period(self, snapshot: Snapshot, workers: Workers) -> tuple[Result, Estimate | None]:
         """The result, and the primary's estimate if it gave one."""
@@ -218,7 +230,8 @@ class SoftSensor:
             kind, warning, reply = config.fallback.kind, reply.outcome.reason, fallback()
         if isinstance(estimate := reply.outcome, Failure):
             self._conditioner.note_unestimated()
-            result = self._assessment.unestimated(counts, estimate.reason)
+            reason = self._assessment.explained(estimate, history.estimate.mean, sample.mean_inputs)
+            result = self._assessment.unestimated(counts, reason)
             if (counts.held >= _FAILURES_BEFORE_RESTART or not counts.since_start) and not self._prior:
                 self._history = None
             return result, None
@@ -237,12 +250,13 @@ class SoftSensor:
         lost = snapshot.source_lost or not snapshot.inputs_known
         blind = not snapshot.inputs_known or (lost and not snapshot.standing.any())
         counts.lost, counts.blind = counts.lost + 1 if lost else 0, counts.blind + 1 if blind else 0
-        if counts.blind > self._patience or snapshot.reset:
+        new_batch, self._batch = snapshot.batch not in ("", self._batch), snapshot.batch or self._batch
+        if counts.blind > self._patience or snapshot.reset or new_batch:
             self._history, counts.false_starts = None, 0
         if snapshot.reset:
             self._labs.forget()
         for sensor in snapshot.out_of_service:
-            self._assessment.validation.forget(sensor)
+            self._assessment.forget(sensor)
 
         snapshot, doubt = self._corrected(self._switching.centred(snapshot, counts.periods, self._history))
         if (first := self._history is None) and not blind:
@@ -255,7 +269,16 @@ class SoftSensor:
         self._switching.note_estimate(counts.periods)
         regime = self._switching.regime
         sample = self._conditioner.sample(snapshot, history.estimate.mean, first=first, regime=regime)
-        history.append(sample := self._widening(sample, history.estimate), doubt)
+        validation = self._assessment.validation
+        doubts, self._doubt = [part for part in (doubt, self._doubt) if part is not None], None
+        if sample.elapsed:
+            seen = self._expectation.ahead(history.estimate, sample)
+            sample = validation.lock_outs.widened(sample, history.estimate, seen, validation.late_residuals)
+            if not doubts:
+                self._assessment.note_innovations(seen, sample)
+        validation.late_residuals.fill(np.nan)
+        sample = self._widening(sample, history.estimate)
+        history.append(sample, np.sum(doubts, axis=0) if doubts else None)
         return snapshot, sample
 
     def _start(self, snapshot: Snapshot) -> None:
@@ -269,9 +292,9 @@ class SoftSensor:
     def _corrected(self, snapshot: Snapshot) -> tuple[Snapshot, Array | None]:
         """The readings less the labs' corrections, and the doubt that a new result casts on the estimate."""
         before, doubt = self._labs.biases, None
-        self._remark = self._labs.observe(snapshot, self._counts.periods * self.site.config.period)
-        biases = self._labs.biases
-        if biases is not before and self._history is not None:
+        self._labs.observe(snapshot, self._counts.periods * self.site.config.period)
+        biases, self._remark = self._labs.biases, None
+        if biases is not before and (biases != before).any() and self._history is not None:
             # A trusted sensor's bias is in the estimate too, which would reject the corrected readings.
             estimate, trusted = self._history.estimate, ~self._assessment.validation.flagged
             rows = self._system.observation(estimate.mean, snapshot.inputs)[1].full().T
@@ -282,7 +305,15 @@ class SoftSensor:
         return replace(snapshot, readings=snapshot.readings - biases, late=late), doubt
 
     def _place(self, late: LateReading, history: History) -> None:
+        if self._conditioner.near_a_limit(late.sensor, late.value):
+            self._assessment.validation.distrust(late.sensor)
+            return
         if late.lag <= self.site.reach:
+            if then := history.earlier(late.lag - 1):
+                readings = np.where(np.arange(len(self._system.sensors)) == late.sensor, late.value, np.nan)
+                self._assessment.note_innovations(
+                    self._expectation.at(then[1], then[0].inputs, readings), then[0]
+                )
             history.amend(late.lag, LateValue(late.sensor, late.value, late.age))
             return
         self._assessment.validation.distrust(late.sensor)
@@ -311,7 +342,8 @@ class SoftSensor:
         if self.site.specifications:
             likeliest = belief and belief.likeliest(len(estimate.mean))
             forecasts = await workers.forecast(Outlook(estimate, sample.inputs, likeliest, sample.regime))
-        unconfirmed, waiting = self._widening.steps.unconfirmed(sample), history.waiting_sensors()
+        unconfirmed = self._widening.steps.unconfirmed(sample) | self._conditioner.saturated
+        waiting = history.waiting_sensors()
         self._counts.backlog = self._counts.backlog + 1 if waiting else 0
         if self._counts.backlog > GRACE_PERIODS:
             unconfirmed[list(waiting)] = True
@@ -323,9 +355,9 @@ class SoftSensor:
             forecasts,
             unconfirmed,
             self._conditioner.excited,
-            self._labs.biases,
+            self._conditioner.lately_changed,
         )
-        result, restart = self._assessment.estimated(evidence, self._counts)
+        result, (restart, self._doubt) = self._assessment.estimated(evidence, self._counts)
         if restart and not self._prior:
             self._history = None
         return result

@@ -132,6 +132,22 @@ class SensorTable(InputTable):
     """How often it makes a new value. Default: the period."""
     delay: Duration = 0.0
     """How much older a value is than its source time says. Up to 300 periods."""
+    lag: PositiveDuration | None = None
+    """The time constant with which it [follows](recipes.md#sensors-that-lag-or-saturate) the variable.
+    Default: none."""
+    saturates: Bounds | None = None
+    """It reads no lower and no higher. A reading there is no fault, and backs no output. Default: never."""
+    tare: Name | None = None
+    """An input that is on while it is [tared](faults.md#tares). Default: none."""
+
+
+class BatchTable(Table):
+    """The estimate starts afresh whenever this tag's value changes; see [Batches](recipes.md#batches)."""
+
+    node: NodeId
+    """As for an input. It holds the batch's id, as a number or as text."""
+    source: Name | None = None
+    """The server that has it. Default: the first."""
 
 
 class LabTable(TagTable):
@@ -140,11 +156,11 @@ class LabTable(TagTable):
     node: NodeId = ""
     """As for a sensor. Default: none; results are only [entered](operators.md#methods)."""
     corrects: Name
-    """The sensor whose bias it corrects."""
+    """The sensor whose bias it corrects, or else any variable of the model, which is then published."""
     sigma: Annotated[Positive, Field(ge=1e-100)]
     """The standard deviation of a result."""
-    limit: Annotated[Positive, Field(ge=1e-100)]
-    """The largest correction, either way."""
+    limit: Annotated[Positive, Field(ge=1e-100)] | None = None
+    """The largest correction, either way. Default: none."""
     delay: Duration = 0.0
     """How much earlier the sample was taken than the result's source time says."""
 
@@ -186,6 +202,13 @@ class FaultsTable(Table):
     """`false` ignores every `may_drift`, `may_shift` and `jump`, of which there may be 32 together."""
     accept_after: PositiveDuration = 1800.0
     """How long an upset lasts before its new value counts as normal."""
+    drift_every: PositiveDuration | None = None
+    """The [mean time between](faults.md#how-often-faults-happen) drifts of a sensor that `may_drift`. At
+    least 100 periods. Default: 500 s, or 500 periods if that is longer."""
+    shift_every: PositiveDuration | None = None
+    """Likewise, between shifts of a sensor that `may_shift`. Default: 33,333 s or periods."""
+    upset_every: PositiveDuration | None = None
+    """Likewise, between jumps of a parameter. Default: 667 s or periods."""
 
 
 class WriteBackTable(Table):
@@ -217,6 +240,9 @@ class FlagsTable(Table):
     """The sum that raises or clears it."""
     outlier_above: Positive = FlagSettings.outlier_above
     """One residual beyond this is flagged by itself."""
+    believe_after: PositiveDuration | None = None
+    """How long a sensor is [locked out](faults.md#lock-outs) if no other sensor backs the model against it.
+    Default: 30 periods."""
 
 
 class SiteTable(Table):
@@ -239,8 +265,9 @@ class SiteTable(Table):
     server: ServerTable = ServerTable()
     model: AnyModel
     inputs: Annotated[dict[Name, InputTable], Field(max_length=_MOST_TAGS)] = {}
-    sensors: Annotated[dict[Name, SensorTable], Field(min_length=1, max_length=_MOST_TAGS)]
+    sensors: Annotated[dict[Name, SensorTable], Field(max_length=_MOST_TAGS)] = {}
     labs: Annotated[dict[Name, LabTable], Field(max_length=20)] = {}
+    batch: BatchTable | None = None
     outputs: Annotated[dict[Name, OutputTable], Field(max_length=1000)] = {}
     estimator: AnyEstimator = Field(default_factory=lambda: estimator_table({}))
     fallback: FallbackTable = FallbackTable()

@@ -18,6 +18,7 @@ class Kind(Enum):
     UPSET = "Upset", 700
     STORE_FAULT = "StoreFault", 700
     GROSS_ERROR = "GrossError", 600
+    LOCK_OUT = "LockOut", 600
     OVERRUN = "Overrun", 400
     CERTIFICATE = "Certificate", 400
     REFUSAL = "Refusal", 400
@@ -44,6 +45,7 @@ _ENDINGS = {
     Kind.UPSET: "the upset of {} is over",
     Kind.STORE_FAULT: "the store works again",
     Kind.GROSS_ERROR: "the gross error of {} has cleared",
+    Kind.LOCK_OUT: "the estimate has settled on {}",
     Kind.OVERRUN: "the {} delivers again",
     Kind.CERTIFICATE: "no certificate is about to expire",
 }
@@ -75,9 +77,14 @@ def _conditions(report: CycleReport) -> Iterator[tuple[Kind, str, str]]:
     for name, sensor in result.sensors.items():
         if sensor.gross_error:
             yield Kind.GROSS_ERROR, name, f"gross error of {name}, with a bias of {sensor.bias:.3g}"
-    yield from (
-        (Kind.UPSET, name, f"process upset: {name} has jumped") for name in result.upset_names.split()
-    )
+    for name in result.upset_names.split():
+        size = result.upset_sizes[name]
+        yield (
+            Kind.UPSET,
+            name,
+            f"process upset: {name} has jumped {'up' if size > 0 else 'down'} by {abs(size):.3g}",
+        )
+    yield from ((Kind.LOCK_OUT, *told) for told in zip(result.believed, result.advice, strict=True))
     if result.divert:
         yield Kind.DIVERT, "product", "diversion is advised"
     if report.skipped:

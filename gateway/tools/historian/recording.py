@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from gateway.engine.channels import Label
 from gateway.engine.readings import Row
 from gateway.errors import BadInput
 from gateway.site.site import Site
@@ -57,7 +58,10 @@ class Recording:
     def rows(self) -> Iterator[Row]:
         """One for each time, in which the last value wins. It may be called again."""
         origin, row = self.timeline.origin, None
-        for moment, _, _, _, _, values, stamps in self._records:
+        label, labels = self._wanted.label, [list(source.labels) for source in self._sources]
+        for moment, source, _, _, _, values, stamps in self._records:
+            if label and values.get(label, -1) >= 0:
+                values[label] = Label(labels[source][int(values[label])])
             time = (moment - origin) / SECOND
             times = {name: (stamp - origin) / SECOND for name, stamp in stamps.items()} if stamps else {}
             if row is None:

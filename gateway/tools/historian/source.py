@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from datetime import datetime
 
+from gateway.engine.channels import LONGEST_LABEL
 from gateway.errors import BadInput
 from gateway.site.conversion import Conversion
 from gateway.tools.historian import dates
@@ -25,6 +26,7 @@ _SUMMARY = re.compile(
     r"|min|minimum|max|maximum|count|std|stdev|page|\d+ (?:rows?|records?))\b",
     re.I,
 )
+_WHOLE_NUMBER = re.compile(r"^(-?[0-9]+)[.,]0+$")
 _WINCC_OFF = "$RT_OFF$"
 _MOST_TAGS_KEPT = 100_000
 _MOST_DAYS_KEPT = 4000
@@ -44,6 +46,8 @@ class Source:
         """For each tag met in a long file, the variables that it stands for."""
         self.units: dict[str, str] = {}
         """For each variable, the unit that the file states, if any."""
+        self.labels: dict[str, int] = {}
+        """The batches' ids, each with the number that stands for it in the records."""
         self._days: dict[str, set[str]] | None = None
         self._tag_of: dict[str, str] = {}
         self._conversions: dict[str, Conversion] = {}
@@ -145,7 +149,7 @@ class Source:
     def _read(
         self, line: int, cells: list[str], group: Group, names: list[str] | None, track: Track
     ) -> tuple[int, dict[str, float], dict[str, int]] | None:
-        values, stamps = {}, {}
+        values, stamps, label = {}, {}, self.wanted.label
         moment = self._moment(line, cells, group, track) if group.time else self._next_period(track)
         if moment is None:
             return None
@@ -162,7 +166,8 @@ class Source:
                     value = self.numbers.unusable(f"quality {cells[at]}")
                 elif cell:
                     at = column.value
-                    value = self.numbers.value(cell)
+                    is_label = label is not None and label == (names[0] if names else column.variable)
+                    value = self._label_number(cell) if is_label else self.numbers.value(cell)
                 else:
                     continue
                 if column.stamp is not None and cells[at := column.stamp]:
@@ -180,6 +185,15 @@ class Source:
         for name in self._conversions.keys() & values.keys() if self._conversions else ():
             values[name] = self._conversions[name].to_model(values[name])
         return moment, values, stamps
+
+    def _label_number(self, cell: str) -> float:
+        with contextlib.suppress(ValueError):
+            if cell not in self.labels and math.isnan(self.numbers.value(cell)):
+                return math.nan
+        if len(self.labels) >= _MOST_TAGS_KEPT:
+            raise ValueError(f"has over {_MOST_TAGS_KEPT:,} ids of batches; choose another with --column")
+        text = _WHOLE_NUMBER.sub(r"\1", cell[:LONGEST_LABEL])
+        return float(self.labels.setdefault(text, len(self.labels)))
 
     def _moment(self, line: int, cells: list[str], group: Group, track: Track) -> int | None:
         """None for a line that is no row."""
