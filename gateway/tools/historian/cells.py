@@ -16,6 +16,7 @@ _GROUPED = re.compile(
 )
 _STATUS_WITH_CODE = re.compile(r"#|[-+]?1[.,]#|(?:\[-?\d+\]|bad|uncertain|err|comm|i/o|no data)", re.I)
 _NOT_FINITE = {"nan", "inf", "+inf", "-inf", "infinity", "-infinity"}
+_ABSENCE = re.compile(r"nan|null|none|#?n/?a|-+|#\w+[!?]|bad(?: \w+)?|no data|i/o timeout|comm fail", re.I)
 _MOST_WORDS_KEPT = 20
 _OTHER_MARK = {".": ",", ",": "."}
 _GOOD = re.compile(r"good|ok\b|valid\b|gut\b|bon|normal\b|true$|yes$|g$", re.I)
@@ -108,6 +109,11 @@ def is_quality(cell: str) -> bool:
 def is_verdict(cell: str) -> bool:
     """Whether it is a quality under any heading."""
     return bool(_VERDICT.match(cell))
+
+
+def is_absence(cell: str) -> bool:
+    """Whether it says that there is no value, even where any text could be one."""
+    return bool(_ABSENCE.fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:

@@ -11,7 +11,7 @@ from gateway.engine.channels import LONGEST_LABEL
 from gateway.errors import BadInput
 from gateway.site.conversion import Conversion
 from gateway.tools.historian import dates
-from gateway.tools.historian.cells import Numbers, Qualities, is_value
+from gateway.tools.historian.cells import Numbers, Qualities, is_absence, is_value
 from gateway.tools.historian.columns import Columns
 from gateway.tools.historian.layout import Group
 from gateway.tools.historian.sheets import COMMENT_CELLS
@@ -187,9 +187,8 @@ class Source:
         return moment, values, stamps
 
     def _label_number(self, cell: str) -> float:
-        with contextlib.suppress(ValueError):
-            if cell not in self.labels and math.isnan(self.numbers.value(cell)):
-                return math.nan
+        if is_absence(cell):
+            return self.numbers.unusable(cell)
         if len(self.labels) >= _MOST_TAGS_KEPT:
             raise ValueError(f"has over {_MOST_TAGS_KEPT:,} ids of batches; choose another with --column")
         text = _WHOLE_NUMBER.sub(r"\1", cell[:LONGEST_LABEL])
