@@ -6,12 +6,14 @@ import numpy as np
 
 from estimators.interface import Array, Saved
 from estimators.models.model import Variable
+from estimators.models.system import usual_value
 
 _CONVINCED = 0.9  # the weight of the hypotheses that must agree
 _SIGNIFICANT = 2.5  # standard deviations
 _LEAST_CHANGE, _BACK_WITHIN, _EXACT_WITHIN = 0.15, 0.1, 0.05  # of the parameter's jump size
 _MEMORY = 100  # steady samples over which lesser changes are forgotten
-_LEARNT_BELOW = 0.5  # of the variance that it would have without readings
+_LEARNT_BELOW, _CONFIRMED_BELOW = 0.5, 0.2  # of the variance that it would have without readings
+_CONFIRMED_WITHIN = 1.5  # of the starting value's standard deviations
 _LEARNT_AFTER = 25  # such samples, without a jump
 
 
@@ -31,13 +33,13 @@ class UpsetMonitor:
     """An upset begins when its jumps add up to a significant and sizeable amount. It ends when they have
     cancelled or the parameter is back, or after `patience` samples, when the new value becomes the usual one.
 
-    Until the readings have settled on a value, a change only mends the starting value.
+    Until the readings have confirmed the starting value, or settled on another, a change only mends the starting value.
     """
 
     def __init__(self, parameter: Variable, period: float, patience: int) -> None:
         self._jump, self._patience, self._wander = parameter.jump, patience, parameter.noise**2 * period
         self._unread_variance = self._variance = parameter.sigma**2
-        self._settled_for = 0
+        self._stated, self._settled_for = usual_value(parameter), 0
         self.size = 0.0
         """The value less the one before the upset. Zero while there is none."""
         self._accepted, self._value_before, self._lasted = 0.0, 0.0, 0
@@ -67,13 +69,17 @@ class UpsetMonitor:
         weights, values, variances, jumps, moving = parameter
         self._unread_variance += self._wander
         self._accepted = float(weights @ jumps)
-        variance = weights @ (np.abs(variances) + (values - weights @ values) ** 2)
+        leader = weights.argmax()
+        variance = abs(variances[leader])
         exact = variance < (_EXACT_WITHIN * self._jump) ** 2
         if moving or not (exact or variance < _LEARNT_BELOW * self._unread_variance):
             self._settled_for = 0
         elif exact or variance < self._variance + self._wander / 2:  # an idle plant says nothing of it
             self._settled_for += 1
         self._variance = float(variance)
+        as_stated = (values[leader] - self._stated) ** 2 < _CONFIRMED_WITHIN**2 * self._unread_variance
+        if self._settled_for and as_stated and variance < _CONFIRMED_BELOW * self._unread_variance:
+            self._settled_for = _LEARNT_AFTER
 
     def _watch(self, parameter: Parameter) -> None:
         weights, values, variances, jumps, moving = parameter

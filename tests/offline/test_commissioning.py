@@ -118,7 +118,7 @@ def analysed(rates, sensors, *overrides, noise=0.001):
         name: {"rate": rate, "initial": 1, "sigma": 1, "noise": noise} for name, rate in rates.items()
     }
     document["sensors"] = {n: {"node": "s=x", "sigma": 0.01, "measures": m} for n, m in sensors.items()}
-    states, faults = description.analyses(site_from(HEATER_BOARD, document))
+    states, faults, _ = description.analyses(site_from(HEATER_BOARD, document))
     return states.rows, faults.rows, states.warnings + faults.warnings
 
 
@@ -152,7 +152,7 @@ def test_an_unstable_state_is_detectable_only_if_it_is_seen():
 def test_a_hopper_without_its_load_cell_gets_a_warning():
     document = tomllib.loads(FEEDER_BLENDER.read_text("utf-8"))
     del document["sensors"]["M_F1"]
-    states, _ = description.analyses(site_from(FEEDER_BLENDER, document))
+    states, *_ = description.analyses(site_from(FEEDER_BLENDER, document))
     assert "M_F1" not in states.rows["Observable"]
     assert [warning.partition(":")[0] for warning in states.warnings] == ["M_F1"]
 
@@ -168,7 +168,7 @@ def test_one_sensor_hides_an_offset_two_show_it_and_three_tell_whose_it_is():
 
 
 def test_a_load_cells_step_is_like_a_refill_and_the_nirs_is_not():
-    _, faults = description.analyses(load_site(FEEDER_BLENDER))
+    _, faults, _ = description.analyses(load_site(FEEDER_BLENDER))
     assert "cannot be told from a jump of M_F1; offset hidden" in faults.rows["M_F1"]
     assert faults.rows["C_B1_out"].count("unlike any other fault") == 2
 

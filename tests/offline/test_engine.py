@@ -210,7 +210,7 @@ def test_when_no_estimator_succeeds_the_value_is_held_then_bad_then_back():
         row.values["Q2"] = 0.0
     results = replayed(site, rows)
     found = statuses(results, "T2")
-    assert Status.GOOD not in found[10:31]
+    assert Status.GOOD not in found[11:31]  # an input acts from its row on
     assert (found[11], results[11].estimator) == (Status.HELD, "none")
     assert results[12].outputs["T2"].value == results[10].outputs["T2"].value
     assert set(found[23:30]) == {Status.HELD_TOO_LONG}

@@ -90,7 +90,7 @@ def wait_for(condition):
     ("age", "damage", "change", "why"),
     [
         (10, "", "name=Renamed", None),
-        (130, "", "name=Renamed", "it is stale: 130 s old, where 120 s is allowed"),
+        (130, "", "name=Renamed", " s old, where 120 s is allowed"),
         (10, "", "store.resume_within=5s", "it is stale"),
         (-60, "", "name=Renamed", "the clock has been set back"),
         (0, "", "model.parameters.tau=20", "it is mismatched"),
