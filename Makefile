@@ -7,7 +7,7 @@ SHARE_OUT := --dist loadgroup --numprocesses
 # Without it, each of the tests' many processes would compile the project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-live test-offline lint bench bench-live bench-greedy soak install
+.PHONY: demo test test-slow test-live test-offline lint bench bench-live bench-greedy soak install
 
 demo: $(READY)
 	$(BIN)/softsensor demo
@@ -17,11 +17,14 @@ test: $(READY)
 	@$(MAKE) --no-print-directory --jobs 2 --keep-going --output-sync=line test-live test-offline
 
 test-live: $(READY) $(if $(shell command -v npm),$(NODE)/node_modules)
-	$(BIN)/pytest $(SHARE_OUT) 3 tests/live -m "not alone"
-	$(BIN)/pytest $(SHARE_OUT) 2 tests/live -m alone
+	$(BIN)/pytest $(SHARE_OUT) 3 tests/live -m "not alone and not slow"
+	$(BIN)/pytest $(SHARE_OUT) 2 tests/live -m "alone and not slow"
 
 test-offline: $(READY)
-	nice -n 19 $(BIN)/pytest --dist worksteal --numprocesses 2 --ignore tests/live
+	nice -n 19 $(BIN)/pytest --dist worksteal --numprocesses 2 --ignore tests/live -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/pytest --dist worksteal --numprocesses 2 -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ import numpy as np
 from tests.strangers import drawn, reactors
 from tests.strangers.sites import KINDS
 
-_FIRST_SEED = 1000  # the defaults were chosen on seeds below 100, and the tests take those after
+_FIRST_SEED = 1000  # the defaults were chosen on seeds below 200
 _RIGHT_WITHIN = 0.05
 
 

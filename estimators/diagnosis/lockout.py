@@ -13,6 +13,7 @@ The states that it reads are then doubted by as much as it disagrees. For as lon
 sign, all states that bear on it get more noise, so that the estimate can learn whatever has changed.
 """
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from enum import Enum
 from typing import NamedTuple
@@ -36,7 +37,7 @@ _TRUSTED_ABOVE = 0.2
 _STILL_OFF, _OFF_AGAIN = 1.5, 4.0  # squares of the mean innovation, in variances of one
 _GAIN, _FADING, _SLOW_FADING = 4.0, 0.6, 0.93
 _UNSETTLED_ABOVE, _ENDS_BELOW = 0.2, 1e-4  # variances of the sensor
-_SETTLING_READINGS = 5
+_SETTLING_READINGS, _LEARNT_READINGS = 5, 20
 _LARGEST_DOUBT, _LARGEST_NOISE = 10.0, 0.1  # of a state's size
 _RUNAWAY = 1e3
 
@@ -124,6 +125,7 @@ class _Relearning:
     innovation: float = 0.0
     readings: int = 0
     calm_for: int = 0
+    relapsed: bool = False
 
 
 class Ending(NamedTuple):
@@ -158,9 +160,14 @@ class LockOuts:
         """For each sensor that has been believed again, while the estimate has yet to settle."""
         return {n: one.remedy for n, one in self._relearning.items() if one.calm_for < _SETTLING_READINGS}
 
-    def followed(self, sensor: int) -> bool:
-        """Whether the estimate has followed it for long enough to vouch for what it measures."""
-        return self._relearning[sensor].readings > self._patience
+    def unsettled(self) -> Iterator[tuple[int, bool]]:
+        """Each sensor that may still need more noise than stated, and whether the estimate follows it.
+
+        After a relapse, the model has evidently not learnt the cause.
+        """
+        for sensor, one in self._relearning.items():
+            if one.relapsed or one.calm_for < _LEARNT_READINGS:
+                yield sensor, one.readings > self._patience or one.calm_for >= _SETTLING_READINGS
 
     def note_reading(self, sensor: int, reading: float, residual: float, *, flagged: bool) -> None:
         spell = self._spells[sensor]
@@ -271,4 +278,5 @@ def _adapt(one: _Relearning, innovation: float, own: float, usual: float) -> Non
     faded = one.level * (_FADING if one.level > _UNSETTLED_ABOVE * own else _SLOW_FADING)
     chance = usual * (_OFF_AGAIN if one.calm_for >= _SETTLING_READINGS else _STILL_OFF)
     one.level = max(faded, _GAIN * (one.innovation**2 - chance))
+    one.relapsed |= bool(one.calm_for >= _SETTLING_READINGS and one.level > _UNSETTLED_ABOVE * own)
     one.calm_for = 0 if one.level > _UNSETTLED_ABOVE * own else one.calm_for + 1

@@ -25,6 +25,7 @@ class SensorCoverage:
             [[name == output for name in system.measured] for output in outputs], dtype=bool
         )
         """[output, sensor]: whether the sensor measures it."""
+        self.measured: Mask = np.asarray(self.direct.any(axis=1))
         for direct, states in zip(self.direct, uses := _dependence(system.select(outputs)), strict=True):
             self._groups.append(direct[None] if direct.any() else np.unique(nearest[states], axis=0))
         self.nearest = np.array([groups.any(axis=0) for groups in self._groups])

@@ -33,7 +33,8 @@ class UpsetMonitor:
     """An upset begins when its jumps add up to a significant and sizeable amount. It ends when they have
     cancelled or the parameter is back, or after `patience` samples, when the new value becomes the usual one.
 
-    Until the readings have confirmed the starting value, or settled on another, a change only mends the starting value.
+    Until the readings have confirmed the starting value, or settled on another, a change only mends the
+    starting value.
     """
 
     def __init__(self, parameter: Variable, period: float, patience: int) -> None:

@@ -213,10 +213,8 @@ class Assessment:
     def _relearning(self) -> bool | Mask:
         lock_outs, coverage = self.validation.lock_outs, self._coverage
         unsettled: bool | Mask = False
-        for sensor in lock_outs.remedies:
-            unsettled |= coverage.related[:, sensor] & ~(
-                coverage.direct[:, sensor] & lock_outs.followed(sensor)
-            )
+        for sensor, followed in lock_outs.unsettled():
+            unsettled |= coverage.related[:, sensor] & ~(coverage.direct[:, sensor] & followed)
         return unsettled
 
     def _published(self, evidence: Evidence, readout: Readout) -> tuple[Corrected, bool | Mask]:
@@ -228,6 +226,11 @@ class Assessment:
         if (excess := self.validation.misfit.excess(sample.sigmas) + self._labs.doubts**2).any():
             own = readout.expected_variances * inflation
             variances = misfit.widened(variances, coverage.nearest, coverage.direct, excess, own)
+        if ((one_sidedness := self._fit.one_sidedness) > 1).any():
+            inferred = coverage.nearest & ~coverage.measured[:, None]
+            variances = np.maximum(
+                variances, readout.output_sigmas**2 * (inferred * one_sidedness).max(axis=1)
+            )
         unobserved: bool | Mask = False
         if self._unobservable:
             read = np.isfinite(sample.readings) | np.isfinite(self.validation.late_residuals)

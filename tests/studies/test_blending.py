@@ -11,6 +11,8 @@ from gateway.tools.studies import blending
 from gateway.tools.studies.runs import shipped_site
 from tests.support import errors, in_process, replayed, simulated
 
+pytestmark = pytest.mark.slow
+
 DITHER = dict.fromkeys(["q1", "q2", "q3", "q4", "q5"], 0.3)
 EXACT_OUTLET = ("sensors.x.sigma=1e-9", "model.substeps=8", "estimator.excitation=0")
 

@@ -15,6 +15,8 @@ from gateway.tools.studies.dryer_trials import dryer_site, from_a_random_start, 
 from gateway.tools.studies.runs import shipped_site
 from tests.support import columns_of, errors, replayed, simulated, survives_the_store
 
+pytestmark = pytest.mark.slow
+
 COARSE = ("model.cells=100",)
 TABLE = shipped_sites()["dryer"].with_name("dryer_maps.csv")
 

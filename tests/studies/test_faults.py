@@ -11,6 +11,8 @@ import pytest
 from gateway.tools.studies.fault_cases import CASES, HEADLINE
 from gateway.tools.studies.faults import ESTIMATORS, pooled, tally
 
+pytestmark = pytest.mark.slow
+
 SEEDS = (600, 601)
 MORE_FALSE_FLAGS = {"Refill without its signal": 0.15, "Blocked feeder": 0.08}  # known limits
 AT_THE_START = ("NIR drifts 20 s after start", "NIR is off from the start")

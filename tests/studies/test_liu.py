@@ -10,6 +10,8 @@ from gateway.tools.studies.liu import closed_loop, drift_errors
 from gateway.tools.studies.liu_tables import ERROR_TABLES, LOSSES
 from tests.support import in_process
 
+pytestmark = pytest.mark.slow
+
 PAPERS_BEST = {3: (0.0143, 0.00015), 4: (0.0127, 0.00015), 5: (0.0026, 0.00005), 6: (0.0024, 0.00005)}
 
 

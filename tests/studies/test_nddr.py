@@ -26,6 +26,8 @@ from tests.support import (
     survives_the_store,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_reactor_rests_where_the_paper_says():
     system = shipped_site("nddr").system

@@ -23,6 +23,8 @@ from gateway.tools.studies.thesis_cases import (
 from gateway.tools.studies.thesis_trials import scores
 from tests.support import in_process
 
+pytestmark = pytest.mark.slow
+
 INTERPRETED = ["estimator.compile=false"]
 
 
