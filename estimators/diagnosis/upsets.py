@@ -14,7 +14,7 @@ _LEAST_CHANGE, _BACK_WITHIN, _EXACT_WITHIN = 0.15, 0.1, 0.05  # of the parameter
 _MEMORY = 100  # steady samples over which lesser changes are forgotten
 _LEARNT_BELOW, _CONFIRMED_BELOW = 0.5, 0.2  # of the variance that it would have without readings
 _CONFIRMED_WITHIN = 1.5  # of the starting value's standard deviations
-_LEARNT_AFTER = 25  # such samples, without a jump
+_LEARNT_AFTER = 40  # such samples, without a jump
 
 
 class Parameter(NamedTuple):
@@ -73,8 +73,11 @@ class UpsetMonitor:
         leader = weights.argmax()
         variance = abs(variances[leader])
         exact = variance < (_EXACT_WITHIN * self._jump) ** 2
-        if moving or not (exact or variance < _LEARNT_BELOW * self._unread_variance):
-            self._settled_for = 0
+        strayed = abs(values[leader] - self._value_before) > max(
+            _LEAST_CHANGE * self._jump, _SIGNIFICANT * variance**0.5
+        )
+        if moving or strayed or not (exact or variance < _LEARNT_BELOW * self._unread_variance):
+            self._settled_for, self._value_before = 0, float(values[leader])
         elif exact or variance < self._variance + self._wander / 2:  # an idle plant says nothing of it
             self._settled_for += 1
         self._variance = float(variance)

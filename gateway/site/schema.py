@@ -204,7 +204,7 @@ class FaultsTable(Table):
     """How long an upset lasts before its new value counts as normal."""
     drift_every: PositiveDuration | None = None
     """The [mean time between](faults.md#how-often-faults-happen) drifts of a sensor that `may_drift`. At
-    least 100 periods. Default: 500 s, or 500 periods if that is longer."""
+    least 300 periods. Default: 500 s, or 500 periods if that is longer."""
     shift_every: PositiveDuration | None = None
     """Likewise, between shifts of a sensor that `may_shift`. Default: 33,333 s or periods."""
     upset_every: PositiveDuration | None = None

@@ -69,7 +69,7 @@ def test_a_sensor_backs_the_outputs_nearest_to_it(distrusted, unbacked):
 def upsets(*spells, patience=9000):
     """Each spell is a number of samples, the sum of the jumps, and its standard deviation."""
     monitor, found = UpsetMonitor(Variable("gain", jump=1.0), 1.0, patience), []
-    for count, jumped, sigma in [(30, 0, 0.01), *spells]:
+    for count, jumped, sigma in [(50, 0, 0.01), *spells]:
         jumps = np.array([jumped])
         for _ in range(count):
             monitor.update(Parameter(np.ones(1), 5 + jumps, np.array([sigma**2]), jumps, moving=False))

@@ -165,17 +165,17 @@ def test_a_declared_tare_raises_no_flag(when):
 
 
 def test_faults_are_as_frequent_in_time_whatever_the_period():
-    rates = [site_of('faults.drift_every = "2h"' + WALK, period=p).fault_rates for p in (0.1, 1.0, 60.0)]
-    assert [one.drift for one in rates] == pytest.approx([0.1 / 7200, 1 / 7200, 60 / 7200])
+    rates = [site_of('faults.drift_every = "10h"' + WALK, period=p).fault_rates for p in (0.1, 1.0, 60.0)]
+    assert [one.drift for one in rates] == pytest.approx([0.1 / 36_000, 1 / 36_000, 60 / 36_000])
     assert [one.upset for one in rates] == pytest.approx([1.5e-4, 1.5e-3, 1.5e-3])
-    with pytest.raises(BadInput, match=r"faults.upset_every.*at least 100 s"):
+    with pytest.raises(BadInput, match=r"faults.upset_every.*at least 300 s"):
         site_of("faults.upset_every = 20" + WALK)
 
 
 def test_an_upset_that_is_stated_to_be_rare_needs_more_evidence():
-    event = {"kind": "upset", "parameter": "feed_factor_F1", "at": 100, "factor": 0.4}
+    event = {"kind": "upset", "parameter": "feed_factor_F1", "at": 100, "factor": 0.8}
     rows, delays = simulated(load_site(FEEDER_BLENDER), 200, [event]), []
-    for every in ("100", '"10h"'):
+    for every in ('"10min"', '"10h"'):
         results = replayed(
             load_site(FEEDER_BLENDER, [f"faults.upset_every={every}"]).with_plain_filter(), rows
         )
