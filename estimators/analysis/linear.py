@@ -8,6 +8,8 @@ import numpy as np
 from estimators.interface import Array, Mask
 from estimators.models.system import System, with_jacobian
 
+SLOWEST_DECAY = 1e-7  # per period
+
 _PERIODS_ON = 30
 
 
@@ -22,6 +24,11 @@ class Linear:
     def of(self, states: Mask) -> "Linear":
         """With the others known exactly."""
         return Linear(self.rates[np.ix_(states, states)], self.sees[:, states], self.shows[:, states])
+
+
+def unknowns(system: System) -> Mask:
+    """A bias that can only jump is zero until then, and is left out."""
+    return np.asarray(~system.offsets.any(axis=0) | (system.initial_variance + system.noise_variance > 0))
 
 
 def triangle(rows: Array) -> Array:

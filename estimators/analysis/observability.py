@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from estimators.analysis.linear import Linear, linearisations, triangle
+from estimators.analysis.linear import SLOWEST_DECAY, Linear, linearisations, triangle, unknowns
 from estimators.interface import Array, Mask
 from estimators.models.system import System
 
@@ -18,7 +18,6 @@ _LARGEST_GROWTH = 1e4
 _RESOLUTION = 1e-8  # a response this much weaker than the strongest is rounding
 _DETERMINED_BELOW = 1e-2  # of a state's size
 _VAGUE_ABOVE = 0.3
-_SLOWEST_DECAY = 1e-7  # per period
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Observability:
 def observability(linear: Linear) -> Observability:
     """Powers of the transition matrix would lose slow modes beside fast ones, so times double instead."""
     response = _response(linear)
-    _, modes, count = linalg.schur(linear.rates, sort=lambda real, _: real > -_SLOWEST_DECAY)
+    _, modes, count = linalg.schur(linear.rates, sort=lambda real, _: real > -SLOWEST_DECAY)
     lasting = modes[:, :count]
     unseen, unforgotten = _doubt(response, _RESOLUTION), lasting @ _doubt(response @ lasting, _RESOLUTION)
     return Observability(
@@ -49,23 +48,15 @@ def observability(linear: Linear) -> Observability:
 def at_best(system: System, outputs: Sequence[str]) -> tuple[Observability, Linear, Mask] | None:
     """At the better of the usual points, with that linearisation and the states that are judged.
 
-    A bias that can only jump is zero until then, and is left out. None if there are no finite derivatives.
+    None if there are no finite derivatives.
     """
-    unknown = ~system.offsets.any(axis=0) | (system.initial_variance + system.noise_variance > 0)
+    unknown = unknowns(system)
     judged = [
         (observability(linear.of(unknown)), linear, unknown) for linear in linearisations(system, outputs)
     ]
     return max(
         reversed(judged), key=lambda one: (one[0].detectable.sum(), one[0].observable.sum()), default=None
     )
-
-
-def undetectable(system: System) -> Mask:
-    """The uncertain states in which an error stays, whatever the readings, at the usual inputs."""
-    found = np.zeros(len(system.states), dtype=bool)
-    if best := at_best(system, [system.states[0].name]):
-        found[best[2]] = ~best[0].detectable
-    return np.asarray(found & (system.initial_variance + system.noise_variance > 0))
 
 
 def unseen_modes(linear: Linear) -> int:

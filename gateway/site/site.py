@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
+from estimators.analysis.undetectable import undetectable
 from estimators.diagnosis.faults import Rates, chains
 from estimators.filters.ekf import ExtendedKalmanFilter
 from estimators.interface import Estimator, Mask
@@ -83,8 +84,6 @@ class Site:
     @functools.cached_property
     def undetectable(self) -> Mask:
         """The states in which an error stays at the nominal inputs, unless the site tests for excitation."""
-        from estimators.analysis.observability import undetectable  # SciPy is slow to import
-
         size = len(self.system.states)
         return (
             np.zeros(size, dtype=bool)
