@@ -148,12 +148,14 @@ async def test_the_cycle_itself_feeds_the_watchdog(rig, tmp_path_factory):
         environment = os.environ | {"NOTIFY_SOCKET": address, "WATCHDOG_USEC": "1000"}
         daemon = rig.start("run", FEEDER_BLENDER, "--speed=2", env=environment)
         assert [manager.recv(100) for _ in range(2)] == [b"WATCHDOG_USEC=1500000", b"READY=1"]
-        dcs = await rig.watch()
+        # The socket holds only ten messages, so they are read as they come.
+        reading = asyncio.to_thread(list, iter(lambda: manager.recv(100), b"STOPPING=1"))
+        reading, dcs = asyncio.ensure_future(reading), await rig.watch()
         daemon.process.send_signal(signal.SIGHUP)
         await daemon.logs("reloaded")
         await dcs.samples(2)
         assert await daemon.stop() == 0
-        messages = list(iter(lambda: manager.recv(100), b"STOPPING=1"))
+        messages = await reading
     others = [message.split(b"=")[0] for message in messages if message != b"WATCHDOG=1"]
     assert others == [b"RELOADING", b"WATCHDOG_USEC", b"READY"]
     assert messages.count(b"WATCHDOG=1") == pytest.approx(dcs.value("Status.Heartbeat"), abs=1)
