@@ -219,9 +219,8 @@ class LockOuts:
             return sample
         system, (_, spreads, rows) = self._system, seen
         innovations = np.where(np.isfinite(sample.readings), seen.values, late_residuals)
-        largest = np.fmax(
-            system.initial_variance, (_LARGEST_NOISE * (system.scale + np.abs(before.mean))) ** 2
-        )
+        sizes = system.scale + np.abs(before.mean)
+        largest = np.fmax(system.initial_variance, (_LARGEST_NOISE * sizes) ** 2)
         variance, believed = sample.process_variance.copy(), tuple(self.remedies)
         for sensor, one in list(self._relearning.items()):
             own = sample.sigmas[sensor] ** 2
@@ -232,7 +231,9 @@ class LockOuts:
                     own,
                     own + min(spreads[sensor], _usual(own, rows[sensor], sample)),
                 )
-            variance += np.fmin(one.level * one.shares, largest)
+            # A fast state forgets each correction, so it may need the whole disagreement on every sample.
+            needed = np.where(rows[sensor] != 0, (_LARGEST_DOUBT * sizes) ** 2, largest)
+            variance += np.fmin(one.level * one.shares, needed)
             if one.calm_for >= _SETTLING_READINGS and one.level < _ENDS_BELOW * own:
                 del self._relearning[sensor]
         return replace(sample, process_variance=variance, believed=believed)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.diagnosis import misfit
+from estimators.diagnosis import residual_means
 from estimators.diagnosis.belief import Belief
 from estimators.diagnosis.forecast import Forecast
 from estimators.diagnosis.innovations import Innovations
@@ -223,9 +223,9 @@ class Assessment:
         variances, coverage, sample = readout.output_sigmas**2, self._coverage, evidence.sample
         if ((inflation := self._fit.inflation) > 1).any():
             variances = variances * np.fmax((coverage.nearest * inflation).max(axis=1), 1.0)
-        if (excess := self.validation.misfit.excess(sample.sigmas) + self._labs.doubts**2).any():
+        if (excess := self.validation.residual_means.excess(sample.sigmas) + self._labs.doubts**2).any():
             own = readout.expected_variances * inflation
-            variances = misfit.widened(variances, coverage.nearest, coverage.direct, excess, own)
+            variances = residual_means.widened(variances, coverage.nearest, coverage.direct, excess, own)
         if ((one_sidedness := self._fit.one_sidedness) > 1).any():
             inferred = coverage.nearest & ~coverage.measured[:, None]
             variances = np.maximum(

@@ -151,6 +151,6 @@ def _tares(site: Site) -> Iterator[Intervention]:
     for sensor, table in zip(site.system.sensors, site.config.sensors.values(), strict=True):
         settle = max(_TARE_SECONDS, _TARE_PERIODS * site.config.period) + 5 * (table.lag or 0.0)
         for state in site.system.model.states:
-            weighed = state.name in (sensor.measures, sensor.through)
+            weighed = state.name in (sensor.measures, f"{sensor.name}.lagging")
             if table.tare and (weighed or state.start_from in (sensor.name, sensor.measures)):
                 yield Intervention(table.tare, state.name, math.inf, math.inf, 0.0, settle)

@@ -6,8 +6,8 @@ import numpy as np
 
 from estimators.diagnosis.gross_errors import FlagSettings, GrossErrorMonitor, biased
 from estimators.diagnosis.lockout import LockOuts, Responses
-from estimators.diagnosis.misfit import Misfit
 from estimators.diagnosis.readout import Readout
+from estimators.diagnosis.residual_means import ResidualMeans
 from estimators.diagnosis.upsets import Parameter, UpsetMonitor
 from estimators.interface import Array, Mask, Sample, Saved
 from gateway.engine.quality import Status
@@ -23,7 +23,7 @@ class SensorValidation:
 
     def __init__(self, site: Site, responses: Responses) -> None:
         self.lock_outs = LockOuts(site.system, responses, site.believe_after)
-        self.misfit = Misfit(len(site.system.sensors))
+        self.residual_means = ResidualMeans(len(site.system.sensors))
         self.late_residuals = np.full(len(site.system.sensors), np.nan)
         """Of the late readings that were judged in this period."""
         self._settings = settings = FlagSettings(**site.config.flags.model_dump(exclude={"believe_after"}))
@@ -66,7 +66,7 @@ class SensorValidation:
             "monitors": {name: monitor.save() for name, monitor in self._monitors.items()},
             "upsets": {name: monitor.save() for name, monitor in self._upsets.items()},
             "lock_outs": self.lock_outs.save(),
-            "misfit": self.misfit.save(),
+            "residual_means": self.residual_means.save(),
             "late_residuals": self.late_residuals.copy(),
             "fitted": self._fitted.copy(),
             "silent_for": self._silent_for,
@@ -83,12 +83,12 @@ class SensorValidation:
         self._biased, self._biases = saved["biased"], saved["biases"]
         if "lock_outs" in saved:  # format 1 has none of these
             self.lock_outs.restore(saved["lock_outs"])
-            self.misfit.restore(saved["misfit"])
+            self.residual_means.restore(saved["residual_means"])
             self.late_residuals = saved["late_residuals"].copy()
 
     def forget(self, sensor: int) -> None:
         self._monitors[list(self._monitors)[sensor]] = GrossErrorMonitor(self._settings)
-        self.misfit.forget(sensor)
+        self.residual_means.forget(sensor)
         self.distrust(sensor)
 
     def weigh(self, readout: Readout, sample: Sample, only: int | None = None) -> None:
@@ -113,7 +113,7 @@ class SensorValidation:
                 scores[index] = math.nan if monitor.flagged else residuals[index] / deviations[index]
                 if only is not None:
                     self.late_residuals[index] = residuals[index]
-        self.misfit.note(scores)
+        self.residual_means.note(scores)
 
     def distrust(self, sensor: int) -> None:
         """Until it has a reading that can be used."""

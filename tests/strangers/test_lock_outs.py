@@ -141,3 +141,12 @@ def test_a_stopped_plc_with_one_sensor_is_not_believed():
 def test_a_parameter_with_much_noise_is_not_taken_for_a_step():
     site = load_site("nddr", ["model.parameters.T0.noise=0.4"])
     assert {output.quality for output in replayed(site, simulated(site, 20))[-1].outputs.values()} == {"good"}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_fast_state_that_forgets_each_correction_still_follows_its_sensor(kind):
+    fast = '{ rate = "50*(1 - x)", start_from = "x", sigma = 0.02, noise = 0.001 }'
+    truth = 1 + 0.8 * (TIME > 40)
+    scored = run(site_of(f"sensors.x.sigma = 0.01\nmodel.states.x = {fast}", kind), {"x": noisy(truth, 0.01)})
+    assert np.abs(scored.values("x") - truth)[100:].max() < 0.07
+    assert not scored.flagged("x")[100:].any()

@@ -13,7 +13,7 @@ _SURE = 3.0  # standard deviations of that mean
 _WIDEST = 1e4  # times the variance
 
 
-class Misfit:
+class ResidualMeans:
     def __init__(self, sensors: int) -> None:
         self._means = np.zeros((len(_MEMORIES), sensors))
         """Of each sensor's residuals, in their standard deviations."""
