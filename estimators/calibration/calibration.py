@@ -1,4 +1,4 @@
-"""From stretches of data to constants, sensor noise, and what the data leave open."""
+"""From a free run through stretches of data to constants, and what the data leave open."""
 
 import contextlib
 import itertools
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators.calibration.fitting import NotFinite, solve
-from estimators.calibration.noise import Z95, Interval, sensor_noise
+from estimators.calibration.noise import Z95, Interval
 from estimators.calibration.problem import PINNED, Fit, Problem
 from estimators.calibration.simulation import Simulation, Simulator
 from estimators.calibration.stretch import Stretch
@@ -21,11 +21,9 @@ _RELEASE_BELOW = 0.6  # of their spread
 _RESTART_BELOW = 0.9
 _RESTARTS = (0.25, 4.0)
 _RELEASED_SLACK = 30.0
-_UPSET_COST = 30.0  # in chi-square
 _REFUTED_BEYOND = 3.0  # standard deviations
 _UNBOUNDED_ABOVE = 100.0  # sizes
 _PARTNER_ABOVE = 0.9  # correlation
-_FEWEST_FOR_NOISE = 20  # readings
 
 
 @dataclass(frozen=True)
@@ -46,8 +44,11 @@ class SensorFit:
     readings: int
     outliers: int
     rmse: float
-    """Of the free run, without the outliers."""
-    sigma: Interval | None
+    """Without the outliers."""
+
+    @classmethod
+    def of(cls, readings: int, inliers: Array) -> "SensorFit":
+        return cls(readings, readings - len(inliers), math.sqrt(np.mean(inliers**2)) if inliers.size else math.nan)
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,6 @@ class Solution:
     """Whether the starts had to be fitted, against the site's `start_from`."""
     loose: "Solution | None" = None
     """The fit with free starts, where this one has not. The intervals cover both."""
-
-    def cost_beside(self, best: "Solution") -> float:
-        """A chi-square on the other's scale, in which autocorrelated readings count for less."""
-        fit = replace(self.fit, spreads=best.fit.spreads, shares=best.fit.shares)
-        upsets = sum(len(simulation.upsets) for simulation in self.problem.simulations)
-        return 2 * self.problem.cost(fit, rejecting=True) + _UPSET_COST * upsets
 
     @property
     def misfit(self) -> float:
@@ -160,8 +155,7 @@ def assess(solution: Solution) -> Calibration:
             at_bound=value in problem.simulator.states[problem.simulator.places[i]].bounds,
             partners=[other for other in itertools.compress(names, close) if other != name],
         )
-    final = replace(solution, problem=problem, fit=fit)
-    return Calibration(constants, _sensor_fits(final, doubt.used_up), fit.converged)
+    return Calibration(constants, _sensor_fits(problem, fit), fit.converged)
 
 
 def _ends(problem: Problem, fit: Fit, doubt: Uncertainty) -> list[Array]:
@@ -185,15 +179,11 @@ def _process_variances(solution: Solution) -> Array:
     )
 
 
-def _sensor_fits(solution: Solution, used_up: Array) -> dict[str, SensorFit]:
-    problem, fit, explained, fits = solution.problem, solution.fit, _process_variances(solution), {}
-    for index, sensor in enumerate(problem.simulator.system.sensors):
-        count, inliers, sigma = len(problem.residuals(fit, index)), problem.inliers(fit, index), None
-        if len(inliers) >= _FEWEST_FOR_NOISE + used_up[index]:
-            sigma = sensor_noise(inliers, float(explained[index]), float(used_up[index]))
-        rmse = math.sqrt(np.mean(inliers**2)) if inliers.size else math.nan
-        fits[sensor.name] = SensorFit(count, count - len(inliers), rmse, sigma)
-    return fits
+def _sensor_fits(problem: Problem, fit: Fit) -> dict[str, SensorFit]:
+    return {
+        sensor.name: SensorFit.of(len(problem.residuals(fit, index)), problem.inliers(fit, index))
+        for index, sensor in enumerate(problem.simulator.system.sensors)
+    }
 
 
 def _anchors(simulator: Simulator, simulation: Simulation, constants: Array) -> tuple[dict[str, str], Mask]:

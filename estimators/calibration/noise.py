@@ -80,24 +80,3 @@ def correlation_time(series: Array) -> float:
     correlation = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * len(series))) ** 2)
     pairs = correlation[: len(series) // 2 * 2].reshape(-1, 2).sum(axis=1) / correlation[0]
     return max(2 * float(pairs[np.cumprod(pairs > 0) > 0].sum()) - 1, 1.0)
-
-
-def sensor_noise(residuals: Array, explained: float, used_up: float) -> Interval:
-    """A sensor's sigma: the white part of its residuals, or all that process noise has not `explained`.
-
-    `used_up` is the number of degrees of freedom that the fit has taken from them.
-    """
-    white = np.diff(residuals) ** 2 / 2
-    whole = residuals**2 * len(residuals) / max(len(residuals) - used_up, 1.0)
-    variance, error = _mean_and_error(white)
-    total, total_error = _mean_and_error(whole)
-    if total - explained - variance > 2 * total_error:
-        variance, error = total - explained, total_error
-    if variance == 0:
-        return Interval(0.0, 0.0, math.inf)
-    sigma, factor = math.sqrt(variance), math.exp(Z95 * error / (2 * variance))
-    return Interval(sigma, sigma / factor, sigma * factor)
-
-
-def _mean_and_error(terms: Array) -> tuple[float, float]:
-    return float(terms.mean()), math.sqrt(terms.var() * correlation_time(terms) / len(terms))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from estimators.calibration.stretch import NORMAL_MAD, Jump, Stretch, find_jumps
+from estimators.calibration.stretch import MID_RUN_DOUBT, Jump, Stretch, find_jumps
 from estimators.interface import Array, Mask
 from estimators.models.integration import Integration, symbols
 from estimators.models.model import Model
@@ -22,8 +22,6 @@ from estimators.native.buffers import Evaluator
 _FINER = 2  # than the estimator's integration, as the fit may make the model faster
 _MOST_KNOTS = 30
 _SHORTEST_KNOT = 20  # samples
-_MID_RUN_DOUBT = 10.0  # a start's sigma is meant for the beginning of a run
-_FIRST_READINGS = 7
 _KNOTS_IN_UPSET = 16
 _UPSET_ABOVE = 10.0  # sigmas of the wander
 _MOST_UPSETS = 4
@@ -82,7 +80,7 @@ class Simulation:
         self._simulator, system = simulator, simulator.system
         self.stretch, jumps = find_jumps(system, stretch)
         self.base = self._base()
-        count, doubt = len(stretch.inputs), 1.0 if stretch.opens_run else _MID_RUN_DOUBT
+        count, doubt = len(stretch.inputs), 1.0 if stretch.opens_run else MID_RUN_DOUBT
         kicks = [Jump(i, 0, 0, 0.0, doubt * s.sigma) for i, s in enumerate(simulator.states) if s.sigma > 0]
         knots = np.linspace(
             0, count - 1, min(_MOST_KNOTS, math.ceil((count - 1) / _SHORTEST_KNOT)) + 1
@@ -104,8 +102,7 @@ class Simulation:
         self.centres = np.array([kick.size for kick in self.kicks])
         self.sigmas = np.array([kick.sigma for kick in self.kicks])
         self._targets = np.array([kick.state for kick in self.kicks], dtype=int)
-        self._after = np.clip(np.ceil(self.stretch.positions - 1e-9).astype(int), 0, count - 1)
-        self._back = np.clip(self._after - self.stretch.positions, 0.0, 1.0)
+        self._after, self._back = self.stretch.on_the_grid()
 
     def find_upsets(self, unknowns: Array) -> list[Jump]:
         """Where a fit has needed far more than wander, and half a knot to either side."""
@@ -223,11 +220,9 @@ class Simulation:
         """
         simulator, first = self._simulator, dict[str, float]()
         for index, sensor in enumerate(simulator.system.sensors):
-            if (readings := self.stretch.of(index)[1][:_FIRST_READINGS]).size:
-                middle = float(np.median(readings))
-                spread = max(NORMAL_MAD * float(np.median(np.abs(readings - middle))), sensor.sigma)
-                first[sensor.name] = readings[0] if abs(readings[0] - middle) <= 4 * spread else middle
-                first.setdefault(sensor.measures, first[sensor.name])
+            if math.isfinite(reading := self.stretch.first_reading(index, sensor.sigma)):
+                first[sensor.name] = reading
+                first.setdefault(sensor.measures, reading)
         first |= dict(
             zip((v.name for v in simulator.model.inputs), self.stretch.inputs[0].tolist(), strict=True)
         )
@@ -241,4 +236,5 @@ class Simulation:
                     state.start_from,
                 ]
                 values[index] = next((first[name] for name in sources if name in first), values[index])
+            values[index] = self.stretch.starts.get(state.name, values[index])
         return values

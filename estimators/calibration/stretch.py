@@ -1,6 +1,7 @@
 """An unbroken stretch of recorded data, and the events in it that no equation describes."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ NORMAL_MAD = 1.4826  # a normal distribution's sigma over its median size
 _JUMP_ABOVE = 10.0  # standard deviations of a reading's change from the one before
 _LEVEL_FROM = 5  # readings on either side of a jump
 _MOST_JUMPS = 30
+_FIRST_READINGS = 7
+MID_RUN_DOUBT = 10.0  # a start's sigma is meant for the beginning of a run
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Stretch:
     """When it was measured, in periods since the first sample."""
     readings: Array
     opens_run: bool = True
+    starts: Mapping[str, float] = field(default_factory=dict)
+    """What the user knows of the states at its beginning."""
 
     def keeping(self, kept: Mask) -> "Stretch":
         return replace(
@@ -37,6 +42,23 @@ class Stretch:
     def of(self, sensor: int) -> tuple[Array, Array]:
         own = self.sensors == sensor
         return self.positions[own], self.readings[own]
+
+    def first_reading(self, sensor: int, sigma: float) -> float:
+        """The median of the first few if it is an outlier, and NaN if there is none."""
+        if not (readings := self.of(sensor)[1][:_FIRST_READINGS]).size:
+            return np.nan
+        middle = float(np.median(readings))
+        spread = max(NORMAL_MAD * float(np.median(np.abs(readings - middle))), sigma)
+        return float(readings[0]) if abs(readings[0] - middle) <= 4 * spread else middle
+
+    def first(self, samples: int) -> "Stretch":
+        kept = self.keeping(self.positions <= samples - 1)
+        return replace(kept, inputs=self.inputs[:samples], mean_inputs=self.mean_inputs[:samples])
+
+    def on_the_grid(self) -> tuple[NDArray[np.int_], Array]:
+        """For each reading, the sample that it joins, and how many periods before that it was measured."""
+        after = np.clip(np.ceil(self.positions - 1e-9).astype(int), 0, len(self.inputs) - 1)
+        return after, np.clip(after - self.positions, 0.0, 1.0)
 
 
 class Jump(NamedTuple):
@@ -57,7 +79,7 @@ def find_jumps(system: System, stretch: Stretch) -> tuple[Stretch, list[Jump]]:
     for refill in system.model.refills:
         cells = [i for i, sensor in enumerate(system.sensors) if sensor.measures == refill.hopper]
         signal, settle = inputs.index(refill.signal), max(refill.settle / system.period, 1.0)
-        for first, end in _runs(stretch.mean_inputs[1:, signal] > 0):
+        for first, end in spells(stretch.mean_inputs[1:, signal] > 0):
             during = (stretch.positions >= first) & (stretch.positions <= end + settle)
             stretch = stretch.keeping(~(during & np.isin(stretch.sensors, cells)))
             size = _level_change(*stretch.of(cells[0]), first, end) if cells else 0.0
@@ -86,7 +108,7 @@ def _steps(positions: Array, readings: Array) -> list[tuple[int, int, float]]:
     limit = _JUMP_ABOVE * float(np.quantile(surprises, 0.9)) / 1.645
     level = readings - np.concatenate([[0.0], np.cumsum(slopes * gaps)])
     steps = []
-    for start, end in _runs(surprises > limit):
+    for start, end in spells(surprises > limit):
         before, after = level[max(start + 1 - _LEVEL_FROM, 0) : start + 1], level[end : end + _LEVEL_FROM]
         size = float(np.median(after) - np.median(before))
         if abs(size) > limit > 0 and min(len(before), len(after)) > 2:
@@ -100,6 +122,6 @@ def _level_change(positions: Array, readings: Array, first: int, last: int) -> f
     return float(np.median(after) - np.median(before)) if before.size and after.size else 0.0
 
 
-def _runs(on: Mask) -> list[tuple[int, int]]:
+def spells(on: Mask) -> list[tuple[int, int]]:
     edges = np.flatnonzero(np.diff(np.concatenate([[False], on, [False]]))).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))

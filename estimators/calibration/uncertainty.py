@@ -19,8 +19,6 @@ class Uncertainty:
     deviations: Array
     """Each constant's, such that 1.96 of them reach the end of its 95 % interval."""
     correlations: Array
-    used_up: Array
-    """The degrees of freedom that the fit has taken from each sensor's residuals."""
 
 
 def uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
@@ -32,7 +30,6 @@ def uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
     root = back_substituted(triangle(np.vstack([ridge, *corners])), np.eye(count))
     covariance = root @ root.T
     variance = ((ridge @ root @ root.T) ** 2).sum(axis=0)
-    used_up = np.zeros(len(fit.spreads))
     for number, reduced in enumerate(triangles):
         rows, roots = problem.equations(fit, number, rejecting=True)
         simulation, own = problem.simulations[number], len(fit.unknowns[number])
@@ -43,10 +40,9 @@ def uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
         variance += (influence[readings:] ** 2).sum(axis=0)
 
         parts = []
-        for sensor in range(len(used_up)):
+        for sensor in range(len(fit.spreads)):
             kept = np.flatnonzero((simulation.stretch.sensors == sensor) & (roots[:readings] > 0))
             leverages, directions = np.linalg.eigh(basis[kept].T @ basis[kept])
-            used_up[sensor] += leverages.sum()
             if count and kept.size:
                 absorbed = basis[kept] @ directions[:, leverages > _ABSORBED_ABOVE]
                 share = noise.variances(rows[kept, -1], absorbed, influence[kept])
@@ -56,7 +52,7 @@ def uncertainty(problem: Problem, fit: Fit) -> Uncertainty:
         variance += sum(part.variance for part in parts) + np.maximum(2 * together, 0.0)
     spread = np.sqrt(covariance.diagonal())
     return Uncertainty(
-        np.sqrt(variance) * problem.sizes(fit.constants), covariance / np.outer(spread, spread), used_up
+        np.sqrt(variance) * problem.sizes(fit.constants), covariance / np.outer(spread, spread)
     )
 
 

@@ -46,6 +46,13 @@ class SensorCoverage:
         return self._last[1]
 
 
+def driven_by(system: System, outputs: Sequence[str]) -> Mask:
+    """[output, input]: whether the input bears on the output, at once or through the states."""
+    shown = system.select(outputs)
+    states = _dependence(shown) @ _closure(_dependence(system.rate))
+    return np.asarray(_dependence(shown, 0, 1) | states @ _dependence(system.rate, 0, 1))
+
+
 def _dependence(function: ca.Function, result: int = 0, argument: int = 0) -> Mask:
     """[i, j] says whether row i of the result depends on row j of the argument."""
     pattern = ca.DM(function.jac_sparsity(result, argument), 1).full()

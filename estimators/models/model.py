@@ -206,6 +206,22 @@ class Model:
             settled=ca.Function("settled", [more, u, p], [ca.vertcat(self.settled(x, u, p), lagging)]),
         )
 
+    def with_colour(self, name: str, variable: str, sigma: float, seconds: float, period: float) -> "Model":
+        """With a derived variable of this name: the variable, plus a noise that has this time constant."""
+        x, z, u, p = (ca.SX.sym("a", self.equations.size1_in(i)) for i in range(4))
+        error, (rates, residuals, derived) = ca.SX.sym(name), self.equations(x, z, u, p)
+        shown = ca.vertcat(x, z, u, p, derived)[list(self.variables).index(variable)] + error
+        more, unit = ca.vertcat(x, error), self.variables[variable].unit
+        noise = sigma * math.sqrt(-math.expm1(-2 * period / seconds) / period)
+        results = [ca.vertcat(rates, -error / seconds), residuals, ca.vertcat(derived, shown)]
+        return replace(
+            self,
+            states=(*self.states, Variable(f"{name}.error", unit, 0.0, sigma=sigma, noise=noise)),
+            derived=(*self.derived, Variable(name, unit)),
+            equations=ca.Function("equations", [more, z, u, p], results),
+            settled=ca.Function("settled", [more, u, p], [ca.vertcat(self.settled(x, u, p), error)]),
+        )
+
     def changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Model":
         """The same equations, with some attributes of the named variables replaced."""
 

@@ -19,6 +19,7 @@ from estimators.interface import NOT_FINITE, Array, Estimate, Failure, Mask, Sam
 from estimators.models.undefined import Undefined
 from gateway.engine.counts import GRACE_PERIODS, Counts
 from gateway.engine.diversion import Diversion
+from gateway.engine.fitted_ranges import FittedRanges
 from gateway.engine.quality import Applying, Situation, Status, graded
 from gateway.engine.readings import Snapshot
 from gateway.engine.result import NO_ESTIMATOR, Output, Result, SensorHealth
@@ -73,6 +74,7 @@ class Assessment:
         blind = site.undetectable
         self._unobservable = Unobservable(site.system, self._names, blind) if blind.any() else None
         self._undefined = Undefined(site.system)
+        self._fitted_ranges = FittedRanges(site, self._names)
         self._warm_up = _WARM_UP_SAMPLES + site.periods(site.system.model.memory)
         self.diversion = Diversion(site)
         self._diverts, self._patience = bool(site.specifications), site.periods(site.bad_after)
@@ -151,6 +153,7 @@ class Assessment:
             Situation.UNOBSERVABLE: unobserved,
             Situation.RELEARNING: self._relearning(),
             Situation.DISPUTED: readout.dissent is not None and readout.dissent.disputed[:count],
+            Situation.EXTRAPOLATED: self._fitted_ranges.exceeded(evidence.sample),
             Situation.UNEXCITED: False if evidence.excited else self._coverage.parametric,
             Situation.UNCOVERED: ~np.array(self._coverage.backed(trusted)),
         }

@@ -51,6 +51,7 @@ class Situation(Enum):
     OUTVOTED = Status.UNBACKED, "most sensors are flagged"
     BLURRED = Status.UNBACKED, "after a gap, the estimate cannot yet expose a sensor that was faulty"
     DISPUTED = Status.UNBACKED, "the explanations of a fault disagree on it"
+    EXTRAPOLATED = Status.UNBACKED, "an input is outside its `fitted_range`"
     UNEXCITED = Status.UNBACKED, "it rests on parameters that the inputs do not excite"
     UNCOVERED = Status.UNBACKED, "its sensors are absent, flagged or left unfitted"
     NO_HINDSIGHT = Status.UNBACKED, "the primary did not deliver, so the estimate of that time stands in"

@@ -83,14 +83,22 @@ class TagTable(Table):
     scale: ScaleTable | None = None
 
 
-class InputTable(TagTable):
-    """An input drives the model and is taken as exact."""
+class SignalTable(TagTable):
+    """What an input and a sensor share."""
 
     nominal: Number | None = None
     """A usual value. It chooses the integration step and is where the simulator starts. Default: the model's,
     or else mid-range, or 1."""
     range: Bounds | None = None
     """An input outside it is treated as lost; a sensor is flagged and not used. Default: any."""
+
+
+class InputTable(SignalTable):
+    """An input drives the model and is taken as exact."""
+
+    fitted_range: Bounds | None = None
+    """The values for which the model is known to hold. Outside them, the outputs that depend on this input
+    are [Uncertain](identification.md#outside-the-fitted-range). Default: any."""
 
 
 class BiasTable(Table):
@@ -111,13 +119,23 @@ class BiasTable(Table):
         return self
 
 
-class SensorTable(InputTable):
+class ColourTable(Table):
+    """Part of the sensor's noise [lasts from one reading to the next](calibration.md#noise)."""
+
+    share: Annotated[float, Field(gt=0, le=0.99)]
+    """That part of the variance, `sigma` squared. The rest is white."""
+    time: PositiveDuration
+    """The time constant with which it fades."""
+
+
+class SensorTable(SignalTable):
     """A noisy reading of one of the model's variables. [Faults](faults.md) and [Readings](readings.md)
     explain the keys."""
 
     sigma: Annotated[Positive, Field(ge=1e-100)]
     """The standard deviation of a healthy reading."""
     noise: Annotated[NoiseTable | None, Field(exclude=True)] = None  # no reason to restart its channel
+    colour: Annotated[ColourTable | None, Field(exclude=True)] = None
     bias: Annotated[BiasTable | None, Field(exclude=True)] = None
     measures: Name | None = None
     """The variable, so that two sensors can read the same one. Default: the sensor's name."""

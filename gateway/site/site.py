@@ -257,6 +257,12 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
     lags = {name: f"{name}.lagging" for name, table in config.sensors.items() if table.lag}
     for name, state in lags.items():
         model = model.with_lag(state, config.sensors[name].measures or name, config.sensors[name].lag or 0.0)
+    whites = dict.fromkeys(config.sensors, 1.0)
+    for name, table in config.sensors.items():
+        if colour := table.colour:
+            read, lags[name] = lags.get(name, table.measures or name), f"{name}.coloured"
+            sigma, whites[name] = table.sigma * math.sqrt(colour.share), math.sqrt(1 - colour.share)
+            model = model.with_colour(lags[name], read, sigma, colour.time, config.period)
     biases = _biases(config, model, units)
     model, noise = model.with_parameters(list(biases.values())), None
     if config.model.disturbances or config.model.regimes or any(t.noise for t in config.sensors.values()):
@@ -271,7 +277,7 @@ def site_from(path: Path, given: dict[str, Any]) -> Site:
         Sensor(
             name,
             t.measures or name,
-            t.sigma,
+            t.sigma * whites[name],
             np.nan if t.nominal is None else t.nominal,
             t.may_drift,
             t.may_shift,

@@ -92,7 +92,7 @@ def _numbers(given: dict[str, Any], unit: Conversion) -> dict[str, Any]:
             changes[key] = value * unit.gain
         elif key == "nominal":
             changes[key] = unit.to_model(value)
-        elif key in ("range", "specification", "saturates"):
+        elif key in ("range", "specification", "saturates", "fitted_range"):
             changes[key] = tuple(map(unit.to_model, value))
     return changes
 

@@ -90,9 +90,9 @@ class ModelTable(Table):
         """The constants of its structure that `calibrate` may search for, with their values."""
         return {}
 
-    def may_change_sign(self, constant: str) -> bool:
-        """Whether `calibrate` may take it through zero."""
-        return False
+    def noise_keys(self, state: str) -> tuple[str, ...] | None:
+        """Where a state's fitted `noise` is written in this table, if it has one. States may share it."""
+        return "states", state, "noise"
 
     def keys_of(self, constant: str) -> tuple[str, ...]:
         """Where a fitted constant is written in this table."""

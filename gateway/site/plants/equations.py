@@ -132,6 +132,10 @@ class EquationsTable(ModelTable):
         dict[Name, Annotated[OutputFormula, BeforeValidator(Shorthand("equals"))]], Field(max_length=1000)
     ] = {}
 
+    def noise_keys(self, state: str) -> tuple[str, ...] | None:
+        typed = state if state in self.states else state.rpartition("_")[0]  # an element of a vector
+        return super().noise_keys(typed) if typed in self.states else None
+
     def build(self, site: Surroundings) -> Model:
         if (
             count := sum(t.size for t in self.states.values()) + sum(t.size for t in self.algebraics.values())

@@ -82,8 +82,14 @@ class FeedingBlendingTable(LibraryTable):
     def whole_numbers(self) -> dict[str, int]:
         return {f"compartments_{name}": table.compartments for name, table in self.blenders.items()}
 
-    def may_change_sign(self, constant: str) -> bool:
-        return constant in [f"{key}_{name}" for name in self.feeders for key in ("beta", "gamma")]
+    def noise_keys(self, state: str) -> tuple[str, ...] | None:
+        kind, _, unit = state.partition("_")
+        inlet = kind == "C" and state.endswith("_1")  # uneven feeding enters the first compartment
+        if inlet or (state in self.states and self.states[state].noise is not None):
+            return super().noise_keys(state)
+        if unit in self.feeders:
+            return "feeders", unit, "mass_noise"
+        return "blenders", unit.rpartition("_")[0], "mass_noise" if kind == "M" else "concentration_noise"
 
     def keys_of(self, constant: str) -> tuple[str, ...]:
         key, _, unit = constant.partition("_")

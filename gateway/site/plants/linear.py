@@ -185,6 +185,10 @@ class TransferFunctionsTable(_LinearTable):
                     return "outputs", output, "inputs", source, key
         return super().keys_of(constant)
 
+    def noise_keys(self, state: str) -> tuple[str, ...] | None:
+        output = state.removesuffix("_offset")
+        return ("outputs", output, "noise") if output in self.outputs else None
+
     def _realise(
         self,
         name: str,

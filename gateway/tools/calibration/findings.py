@@ -3,49 +3,50 @@
 import math
 from collections.abc import Iterator
 
+from estimators.calibration.band import WIDEST
 from estimators.calibration.noise import Interval
+from estimators.calibration.predictor import Key, Values
 from gateway.site.site import Site
-from gateway.tools.calibration.search import Outcome
-from gateway.tools.calibration.site_file import file_units
+from gateway.tools.calibration.procedure import Outcome
+from gateway.tools.calibration.site_file import file_units, noise_keys
+from gateway.tools.calibration.unknowns import Request, is_physical
+from gateway.tools.validation import verdict
+from gateway.tools.validation.scoring import Scores
+from gateway.tools.validation.verdict import Table
 
 _POOR_BEYOND = 0.5  # of a constant, for half its interval
-_SIGMA_KNOWN_WITHIN = 2.0  # the ratio of an interval's top to the value
 _LEAST_SIGMA = 1e-3  # of the site's; data that are quieter than this have no noise to fit
+_FEWEST_FOR_SIGMA = 20  # readings
 _MANY_OUTLIERS = 0.1
 _MISFIT_ABOVE = 10.0  # sigmas
 
-Table = list[tuple[str, ...]]
+
+def constants(outcome: Outcome, values: Values) -> dict[str, float]:
+    fitted = [name for name, constant in outcome.calibration.constants.items() if not constant.held]
+    rounded = {name: float(f"{values[Key('constant', name)]:.6g}") for name in fitted}
+    return rounded | {name: count.value for name, count in outcome.counts.items()}
 
 
-def constants(outcome: Outcome) -> dict[str, float]:
-    fitted = {
-        n: float(f"{c.interval.value:.6g}") for n, c in outcome.calibration.constants.items() if not c.held
-    }
-    return fitted | {name: count.value for name, count in outcome.counts.items()}
-
-
-def sigmas(site: Site, outcome: Outcome) -> dict[str, float]:
-    """Those that the data determine."""
-    found = {name: outcome.calibration.sensors[name].sigma for name in site.config.sensors}
+def noise(site: Site, outcome: Outcome, values: Values) -> dict[Key, float]:
+    """All else that was fitted, and that the site has a key for."""
     return {
-        name: sigma.value
-        for name, sigma in found.items()
-        if sigma
-        and _LEAST_SIGMA * site.config.sensors[name].sigma < sigma.highest < _SIGMA_KNOWN_WITHIN * sigma.value
+        key: values[key]
+        for key in outcome.noise
+        if key.kind == "noise"
+        or (key.name in site.config.sensors and (key.kind != "sigma" or _has_noise(outcome, key)))
     }
+
+
+def _has_noise(outcome: Outcome, key: Key) -> bool:
+    enough = outcome.calibration.sensors[key.name].readings >= _FEWEST_FOR_SIGMA
+    return enough and outcome.values[key] > _LEAST_SIGMA * outcome.stated[key]
 
 
 def constants_table(site: Site, outcome: Outcome) -> Table:
     rows: Table = [("Parameter", "Was", "Now", "95 % interval", "")]
-    starts = outcome.solution.problem.start.tolist()
-    for was, (name, constant) in zip(starts, outcome.calibration.constants.items(), strict=True):
-        note = (
-            "not identifiable"
-            if constant.held
-            else "poorly determined"
-            if _poor(constant.interval, was)
-            else ""
-        )
+    for name, constant in outcome.calibration.constants.items():
+        was = outcome.stated[Key("constant", name)]
+        note = "not identifiable" if constant.held else "poorly determined" * _poor(constant.interval, was)
         rows.append((name, f"{was:.5g}", f"{constant.interval.value:.5g}", _range(constant.interval), note))
     for name, count in outcome.counts.items():
         listed = ", ".join(map(str, count.plausible)) + ("" if count.bounded else " or more")
@@ -56,62 +57,95 @@ def constants_table(site: Site, outcome: Outcome) -> Table:
 
 def sensors_table(site: Site, outcome: Outcome) -> Table:
     """In the units of the site file."""
-    rows: Table = [("Signal", "Readings", "Outliers", "RMSE", "Sigma was", "Fitted", "95 % interval")]
+    rows: Table = [("Signal", "Readings", "Outliers", f"RMSE {'open loop' if outcome.solution else 'one reading ahead'}")]
     for name, fit in outcome.calibration.sensors.items():
-        table = site.config.sensors.get(name)
-        factor = file_units(site, name) if table else 1.0
-        sigma = Interval(*(factor * end for end in fit.sigma)) if fit.sigma else None
-        rmse = f"{factor * fit.rmse:.3g}" if fit.readings else ""
-        was = f"{factor * table.sigma:.3g}" if table else "reference"
-        fitted = (f"{sigma.value:.3g}", _range(sigma, 3)) if sigma and table else ("", "")
-        rows.append((name, str(fit.readings), str(fit.outliers), rmse, was, *fitted))
+        factor = file_units(site, name) if name in site.config.sensors else 1.0
+        rows += [(name, str(fit.readings), str(fit.outliers), f"{factor * fit.rmse:.3g}")] * bool(fit.readings)
     return rows
 
 
-def warnings(site: Site, outcome: Outcome) -> Iterator[str]:
-    calibration, solution = outcome.calibration, outcome.solution
+def noise_table(site: Site, outcome: Outcome) -> Table:
+    rows: Table = [("Noise", "Was", "Now", "95 % interval", "")]
+    for key, value in sorted(noise(site, outcome, outcome.values).items(), key=lambda pair: noise_keys(pair[0])[:2]):
+        factor = file_units(site, key.name) if key.kind == "sigma" else 1.0
+        was = f"{factor * outcome.stated[key]:.3g}" if key in outcome.stated else ""
+        note = f"widened {outcome.widened[key]:.1f} times" if key in outcome.widened else ""
+        interval = Interval(*(factor * end for end in outcome.noise[key]))
+        rows.append((".".join(noise_keys(key)), was, f"{factor * value:.3g}", _range(interval, 3), note))
+    return rows
+
+
+def warnings(site: Site, outcome: Outcome, asked: Request, held_out: Scores | None) -> Iterator[str]:
+    calibration = outcome.calibration
     held = [name for name, constant in calibration.constants.items() if constant.held]
     if not calibration.converged:
         yield "the fit has not converged; calibrate again from the new file, or fit fewer parameters"
-    for was, (name, constant) in zip(solution.problem.start, calibration.constants.items(), strict=True):
+    for name, constant in calibration.constants.items():
+        was = outcome.stated[Key("constant", name)]
         apart = f" apart from {', '.join(constant.partners)}" if constant.partners else ""
         remedy = "record a run that moves the inputs more, or add a sensor or a reference"
-        if constant.held:
+        if constant.at_bound and not constant.held:
+            yield _at_a_bound(site, name, constant.interval.value)
+        elif name in asked.optional:
+            continue
+        elif constant.held:
             yield f"the data cannot identify {name}{apart}, so it keeps its value; {remedy}"
         elif held and _poor(constant.interval, was) and not _poor(constant.given_held, was):
-            given = f"{_range(constant.given_held)}, but only given the old {', '.join(held)}"
-            yield f"{name} is {given}"
+            yield f"{name} is {_range(constant.given_held)}, but only given the old {', '.join(held)}"
         elif _poor(constant.interval, was):
             yield f"the data barely identify {name}{apart}; {remedy}"
-        if constant.at_bound and not constant.held:
-            yield f"{name} ended on a bound, or at zero; check the model, or give it wider `bounds`"
     for name, count in outcome.counts.items():
-        if len(count.plausible) > 1 or not count.bounded:
+        if name not in asked.optional and (len(count.plausible) > 1 or not count.bounded):
             yield f"the data cannot identify {name} exactly; record larger steps of concentration and flow"
-    if solution.released:
-        yield "a run does not begin as `start_from` assumes, so its start was fitted too; begin one at rest"
-    written = sigmas(site, outcome)
+    if outcome.released:
+        yield "a run does not begin as the site assumes, so its start was fitted too; check `start_from` and `sigma`"
+    written = noise(site, outcome, outcome.values)
     for name, fit in calibration.sensors.items():
-        if name in site.config.sensors and name not in written:
+        table = site.config.sensors.get(name)
+        if table and Key("sigma", name) not in written and not asked.keep_sigma:
             yield f"the data cannot identify the noise of {name}, so its sigma stays; record more readings"
         if fit.outliers > _MANY_OUTLIERS * fit.readings:
             yield f"{fit.outliers} readings of {name} were left out; the sensor was faulty, or the model is"
-        if name in written and fit.rmse > _MISFIT_ABOVE * site.config.sensors[name].sigma:
-            yield f"the model misses {name} by over 10 old sigmas; fit more parameters, or check the units"
+        if table and fit.rmse > _MISFIT_ABOVE * max(table.sigma, outcome.values[Key("sigma", name)]):
+            yield f"the model misses {name} by over 10 sigmas, so its noise is large; check the equations and the units"
+    if WIDEST in outcome.widened.values():
+        yield f"the band is still too narrow with {WIDEST:g} times the fitted noise; check the equations"
+    if held_out is None:
+        yield "no data could be held out to check the band; use `validate` on another run"
+    else:
+        yield from held_out.warnings
+        yield from (f"held out, {text}" for text in verdict.shortcomings(site, held_out, held_out=True))
 
 
-def notes(site: Site, outcome: Outcome) -> Iterator[str]:
-    variables = site.system.model.variables
-    for name, anchor in outcome.solution.anchors.items():
+def _at_a_bound(site: Site, name: str, value: float) -> str:
+    bounds = site.system.model.variables[name].bounds
+    if bounds in ((-math.inf, math.inf), (0.0, math.inf)):
+        why = "the model has no meaning beyond" if is_physical(site, name) else "the data do not prove the other sign"
+        return f"{name} ended at zero, as its sign is locked: {why}; check the signs in the equations"
+    return f"{name} ended on its bound of {value:.5g}; check the model, or give it wider `bounds`"
+
+
+def notes(site: Site, outcome: Outcome, asked: Request) -> Iterator[str]:
+    variables, solution = site.system.model.variables, outcome.solution
+    if not asked.names:
+        yield "only the noise was fitted; add --fit auto to fit the parameters too"
+    elif outcome.fed_back or outcome.unstable:
+        why = f"the readings act back on {', '.join(outcome.fed_back)}" if outcome.fed_back else "the model is unstable"
+        yield f"{why}, so the parameters were fitted by prediction error"
+    for name, anchor in solution.anchors.items() if solution else ():
         yield f"{name} is such that {anchor} is {variables[anchor].value or 0:g} when the first run begins"
-    for simulation in outcome.solution.problem.simulations:
-        for upset in simulation.upsets:
-            name = outcome.solution.problem.simulator.states[upset.state].name
-            yield f"{name} was upset in a run, which the fit has allowed for"
-    for name in constants(outcome):
-        if name in variables and (variables[name].noise or variables[name].jump):
-            yield f"{name} may wander, so this is its mean over the first run"
-        if name in variables and variables[name].start_from:
+    for name in outcome.upsets:
+        yield f"{name} was upset in a run, which the fit has allowed for"
+    for name in outcome.refused_lags:
+        yield f"{name} follows later than the model does; give it a `lag` if that is the sensor's, and not the plant's"
+    for name, value in constants(outcome, outcome.values).items():
+        if name not in variables:
+            continue
+        if value * (variables[name].value or 0.0) < 0:
+            yield f"{name} has changed its sign; give it `bounds` if it cannot"
+        if variables[name].noise or variables[name].jump:
+            yield f"{name} may wander, so this is {'its mean over the first run' if solution else 'its start'}"
+        if variables[name].start_from:
             yield f"{name} now starts from its fitted value, and no longer from {variables[name].start_from}"
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import tomlkit
 from tomlkit.items import InlineTable
 
+from estimators.calibration.predictor import Key, Values
 from gateway.site.documents import read_text
 from gateway.site.site import Site
 
@@ -30,11 +31,28 @@ def with_constants(site: Site, document: Document, values: Mapping[str, float]) 
     return document
 
 
-def with_sigmas(site: Site, document: Document, sigmas: Mapping[str, float]) -> Document:
-    """They are given in the model's units, and written in the file's."""
+def with_noise(site: Site, document: Document, values: Values) -> Document:
+    """A sigma is given in the model's unit, and written in the file's."""
     document = copy.deepcopy(document)
-    for name, sigma in sigmas.items():
-        _set(document, ("sensors", name, "sigma"), float(f"{sigma * file_units(site, name):.3g}"))
+    for key, value in values.items():
+        factor = file_units(site, key.name) if key.kind == "sigma" else 1.0
+        _set(document, noise_keys(key), float(f"{value * factor:.3g}"))
+    return document
+
+
+def noise_keys(key: Key) -> Keys:
+    if key.kind == "noise":
+        return "model", *key.name.split(".")
+    return "sensors", key.name, *(("colour",) if key.kind in ("share", "time") else ()), key.kind
+
+
+def without_dynamics(document: Document) -> Document:
+    """No sensor has a lag or a colour."""
+    document = copy.deepcopy(document)
+    for table in (document, _profile(document)):
+        for sensor in (_get(table, ("sensors",)) or {}).values():
+            sensor.pop("lag", None)
+            sensor.pop("colour", None)
     return document
 
 
@@ -52,7 +70,7 @@ def rewritten(site: Site, before: Document, after: Document) -> str:
             table = table[key]
         if value is None:
             del table[keys[-1]]
-        elif isinstance(value, dict) and (isinstance(table, InlineTable) or keys[-1] in table):
+        elif isinstance(value, dict) and (isinstance(table, InlineTable) or keys[-1] in table or len(keys) > 2):
             table[keys[-1]] = inline = tomlkit.inline_table()
             inline.update(value)
         else:

@@ -1,19 +1,20 @@
 """Cuts recorded runs into the unbroken stretches that a fit works on."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from estimators.calibration.stretch import Stretch
-from estimators.interface import Array
 from gateway.engine.readings import Row
 from gateway.site.site import Site
-from gateway.tools.historian.aligned import observations
+from gateway.tools.validation.periods import Period, periods
 
 LONGEST = 3000  # samples
 MOST_SAMPLES = 30_000
 SHORTEST = 10
+_FEWEST_READINGS = 3
 _BRIDGED = 3  # samples for which a lost input is taken to have held
 
 
@@ -22,21 +23,30 @@ class Selection(NamedTuple):
     offered: int
     """The samples that the runs have."""
     usable: int
+    runs: int
+    """Each batch counts as one."""
+    ending: list[Period]
+    """The last stretch, as the engine takes it."""
 
 
-def select(site: Site, runs: Iterable[Iterable[Row]], references: Sequence[str]) -> Selection:
-    """Of more than can be fitted, those stretches in which the inputs move the most."""
-    kept: list[tuple[float, int, Stretch]] = []
-    offered = usable = 0
-    for rows in runs:
-        for stretch, length in _cut(site, rows, references):
-            offered += length
+def select(
+    site: Site,
+    runs: Iterable[Iterable[Row]],
+    references: Sequence[str],
+    starts: Sequence[Mapping[str, float]] = (),
+) -> Selection:
+    """Of more than can be fitted, those stretches in which the inputs move the most. `starts` has each run's."""
+    kept: list[tuple[float, int, list[Period], Stretch]] = []
+    offered = usable = count = 0
+    for rows, own in itertools.zip_longest(runs, starts, fillvalue=()):
+        for stretch, taken in _cut(site, rows, references, dict(own)):
+            offered += len(taken)
             if stretch is not None:
-                usable += length
-                kept.append((_movement(site, stretch), offered, stretch))
+                usable, count = usable + len(taken), count + stretch.opens_run
+                kept.append((_movement(site, stretch), offered, taken, stretch))
             while sum(len(stretch.inputs) for *_, stretch in kept) > MOST_SAMPLES:
                 del kept[min(range(len(kept)), key=lambda i: (kept[i][0], -kept[i][1]))]
-    return Selection([stretch for *_, stretch in kept], offered, usable)
+    return Selection([stretch for *_, stretch in kept], offered, usable, count, kept[-1][2] if kept else [])
 
 
 def _movement(site: Site, stretch: Stretch) -> float:
@@ -44,40 +54,47 @@ def _movement(site: Site, stretch: Stretch) -> float:
     return float((stretch.inputs.std(axis=0) / sizes).sum() * len(stretch.inputs))
 
 
-def _cut(site: Site, rows: Iterable[Row], references: Sequence[str]) -> Iterator[tuple[Stretch | None, int]]:
-    """Each stretch, or None for samples that are of no use, and its length."""
+def _cut(
+    site: Site, rows: Iterable[Row], references: Sequence[str], starts: Mapping[str, float]
+) -> Iterator[tuple[Stretch | None, list[Period]]]:
+    """Each stretch, or None for samples that are of no use, and its periods."""
     indices = {name: index for index, name in enumerate([*site.config.sensors, *references])}
-    inputs: list[tuple[Array, Array]] = []
-    readings: list[tuple[float, int, float]] = []
-    opens_run, lost, silent = True, 0, 0
+    taken: list[Period] = []
+    opens_run, lost, silent, batch = True, 0, 0, ""
 
-    def finish() -> Iterator[tuple[Stretch | None, int]]:
-        nonlocal opens_run
-        if len(inputs) >= SHORTEST and len(readings) >= SHORTEST:
+    def finish() -> Iterator[tuple[Stretch | None, list[Period]]]:
+        nonlocal opens_run, taken
+        readings = [
+            (max(now - ago, 0.0), indices[name], value)
+            for now, (_, seen) in enumerate(taken)
+            for name, value, ago in seen
+            if ago < now + 1 and name in indices
+        ]
+        if len(taken) >= SHORTEST and len(readings) >= _FEWEST_READINGS:
             positions, sensors, values = np.array(sorted(readings)).T
-            held, means = (np.array(column) for column in zip(*inputs, strict=True))
-            yield Stretch(held, means, sensors.astype(int), positions, values, opens_run), len(inputs)
+            held, means = (np.array([getattr(s, kind) for s, _ in taken]) for kind in ("inputs", "mean_inputs"))
+            own = starts if opens_run else {}
+            yield Stretch(held, means, sensors.astype(int), positions, values, opens_run, own), taken
             opens_run = False
-        elif inputs:
-            yield None, len(inputs)
-        inputs.clear()
-        readings.clear()
+        elif taken:
+            yield None, taken
+        taken = []
 
     patience = max(
-        site.periods(max(site.bad_after, *(3 * (s.interval or 0) for s in site.config.sensors.values()))), 100
+        site.periods(max([site.bad_after, *(3 * (s.interval or 0) for s in site.config.sensors.values())])), 100
     )
-    for snapshot, seen in observations(site, rows, references):
+    waits = any(state.start_from in site.config.sensors or state.start_from in site.system.measured for state in site.system.states)
+    for snapshot, seen in periods(site, rows, references):
         lost, silent = 0 if snapshot.inputs_known else lost + 1, 0 if seen else silent + 1
         # In a long gap the inputs only seem to hold.
         broken = lost > _BRIDGED or silent > patience or snapshot.all_zero or np.isnan(snapshot.inputs).any()
-        if broken or len(inputs) == LONGEST:
+        new_batch, batch = bool(batch) and snapshot.batch not in ("", batch), snapshot.batch or batch
+        if broken or new_batch or len(taken) == LONGEST:
             yield from finish()
-        if broken or not (inputs or seen):
-            yield None, 1
-            continue
-        now = len(inputs)
-        inputs.append((snapshot.inputs, snapshot.mean_inputs))
-        readings += [
-            (max(now - ago, 0.0), indices[name], value) for name, value, ago in seen if ago < now + 1
-        ]
+        opens_run |= new_batch
+        # A run's first reading may come well after its start, from which the starting values count.
+        if broken or not (taken or seen or (opens_run and not waits)):
+            yield None, [(snapshot, seen)]
+        else:
+            taken.append((snapshot, seen))
     yield from finish()

@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 from gateway.errors import BadInput
-from gateway.tools.cli import data_commands, service_commands, site_commands
+from gateway.tools.cli import data_commands, fitting_commands, service_commands, site_commands
 from gateway.tools.cli.options import TERMINATED, Overrides, SitePath, Speed
 from gateway.tools.cli.signals import exit_on_sigterm, run_until_stopped
 
@@ -62,7 +62,7 @@ def demo(overrides: Overrides = None, speed: Speed = 3.0) -> None:
         raise typer.Exit(1)
 
 
-for group in (site_commands, data_commands, service_commands):
+for group in (site_commands, data_commands, fitting_commands, service_commands):
     app.add_typer(group.app)
 
 

@@ -93,30 +93,3 @@ def replay(
     changes = [*(overrides or []), *layout]
     loaded = load_site(site, changes)
     replay_file(loaded, data, out, report, load_rivals(loaded, changes, compare or []))
-
-
-@app.command()
-@with_data_flags
-def calibrate(
-    site: SitePath,
-    data: DataPaths,
-    layout: list[str],
-    out: Annotated[Path, typer.Option(metavar="NEW.toml", help="Where to write the new site file.")],
-    fit: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAMES", help="Parameters, such as U,tau or 'alpha_*,compartments'. Repeatable."
-        ),
-    ] = None,
-    keep_sigma: Annotated[
-        bool, typer.Option("--keep-sigma", help="Leave the sensors' sigma as it is.")
-    ] = False,
-    overrides: Overrides = None,
-) -> None:
-    """Fit parameters and the sensors' noise to recorded runs, and write a new site file."""
-    exit_on_sigterm(TERMINATED)
-    from gateway.site.site import load_site
-    from gateway.tools.cli.calibrate import calibrate_files
-
-    loaded = load_site(site, [*(overrides or []), *layout])
-    calibrate_files(loaded, overrides or [], data, out, fit or [], keep_sigma=keep_sigma)

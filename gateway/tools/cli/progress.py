@@ -1,6 +1,7 @@
-"""Progress bars, which only a terminal sees."""
+"""Progress, as bars for a terminal."""
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
@@ -23,3 +24,16 @@ def reading(progress: Progress) -> Iterator[None]:
     bar = progress.add_task("Reading", total=None)
     yield
     progress.remove_task(bar)
+
+
+def steps(progress: Progress) -> Callable[[str], None]:
+    """Shows the present step of a long task. Where there is no terminal, each step gets a line."""
+    bar, last = progress.add_task("", total=None), ""
+
+    def show(step: str) -> None:
+        nonlocal last
+        if step != last and progress.disable:
+            print(f"{step}...", file=sys.stderr, flush=True)
+        progress.update(bar, description=(last := step))
+
+    return show

@@ -1,0 +1,223 @@
+"""The steps of a calibration, in their order."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from estimators.calibration import band
+from estimators.calibration.calibration import Calibration, Constant, SensorFit, Solution, assess
+from estimators.calibration.feedback import fed_back
+from estimators.calibration.fitting import NotFinite
+from estimators.calibration.noise import Interval
+from estimators.calibration.prediction_error import PredictionError, intervals
+from estimators.calibration.predictor import Key, Values
+from estimators.calibration.stretch import Stretch
+from estimators.interface import Array
+from gateway.errors import BadInput
+from gateway.site.site import Site, site_from
+from gateway.tools.calibration.free_run import fit_free_run
+from gateway.tools.calibration.site_file import with_constants, with_noise, without_dynamics
+from gateway.tools.calibration.site_fit import SiteFit
+from gateway.tools.calibration.unknowns import Request
+from gateway.tools.calibration.whole_numbers import Count
+
+_UNSTABLE_ABOVE = 3.0  # the log of an error's growth through a stretch
+_ADEQUATE_BELOW = 1.3  # the factor by which the band far ahead is too narrow
+_AUTO_WITHIN = 0.5  # of a constant, for half its interval
+_PARTNER_ABOVE = 0.9  # correlation
+
+
+@dataclass
+class Outcome:
+    calibration: Calibration = field(default_factory=lambda: Calibration({}, {}, True))
+    stated: Values = field(default_factory=dict)
+    values: Values = field(default_factory=dict)
+    """All that is to be written."""
+    noise: dict[Key, Interval] = field(default_factory=dict)
+    """As the likelihood has it."""
+    widened: dict[Key, float] = field(default_factory=dict)
+    counts: dict[str, Count] = field(default_factory=dict)
+    solution: Solution | None = None
+    """The free run, if the constants are from one."""
+    fed_back: list[str] = field(default_factory=list)
+    unstable: bool = False
+    released: bool = False
+    """Whether a run's start had to be fitted, against what the site says."""
+    upsets: list[str] = field(default_factory=list)
+    refused_lags: list[str] = field(default_factory=list)
+
+
+class Procedure:
+    def __init__(
+        self,
+        site: Site,
+        stretches: Sequence[Stretch],
+        asked: Request,
+        references: Sequence[str] = (),
+        report: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        """`report` is told the present step, again and again."""
+        self._site, self._asked, self._report, self._step = site, asked, report, ""
+        self._tied = SiteFit(site, stretches, asked, references, self._tick)
+        self._outcome = Outcome(stated=self._tied.stated)
+
+    def run(self) -> Outcome:
+        tied, outcome = self._tied, self._outcome
+        self._step = "Fitting by prediction error"
+        try:
+            self._fit.begin()
+            tied.settle()
+        except NotFinite:
+            raise _not_finite(self._site) from None
+        outcome.upsets, outcome.released = self._fit.allow_for_upsets(), self._fit.loosen_starts()
+        if outcome.upsets or outcome.released:
+            tied.settle()
+        self._choose_structure()
+        self._choose_constants()
+        best = self._fit.best
+        outcome.fed_back = fed_back(self._fit.predictor, best.innovations)
+        outcome.unstable = self._fit.predictor.growth(best.values, best.innovations.states) > _UNSTABLE_ABOVE
+        outcome.calibration = self._by_prediction_error()
+        if not (outcome.fed_back or outcome.unstable):
+            self._by_free_run()
+        self._fit_noise()
+        outcome.values, outcome.widened = self._finished()
+        return outcome
+
+    def without_the_end(self, samples: int, lead_in: int) -> tuple[Values, dict[str, float]]:
+        """After `run`: all values fitted again without the last samples, and the states shortly before those."""
+        self._step, fit, solution = "Fitting without the end of the data", self._fit, self._outcome.solution
+        fit.predictor.read[-samples:] = False
+        if solution is not None:
+            *others, last = self._tied.stretches
+            names = [name for name, c in self._outcome.calibration.constants.items() if not c.held]
+            self._take(self._free_run([*others, last.first(len(last.inputs) - samples)], names))
+        fit.refit(3)
+        values = self._finished()[0]
+        states: Array = fit.predictor.run(values).states[-samples - lead_in - 1]
+        return values, {s.name: x for s, x in zip(fit.predictor.system.states, states.tolist(), strict=True)}
+
+    @property
+    def _fit(self) -> PredictionError:
+        return self._tied.fit
+
+    @property
+    def _references(self) -> range:
+        return range(len(self._site.config.sensors), len(self._fit.predictor.system.sensors))
+
+    def _tick(self) -> None:
+        self._report(self._step)
+
+    def _choose_structure(self) -> None:
+        tied, outcome = self._tied, self._outcome
+        plain = [name for name, table in self._site.config.sensors.items() if not (table.noise or self._asked.keep_sigma)]
+        self._step = "Trying coloured noise"
+        self._fit.try_colours(plain)
+        for _ in range(min(len(tied.numbers), 2)):  # one blender's number bears on the next one's
+            for name in tied.numbers:
+                self._step = f"Searching for {name}"
+                outcome.counts[name] = tied.count(name)
+        if tied.numbers:
+            self._fit.refit(2)
+        self._step, fit = "Trying lags", self._fit
+        before = fit.values, fit.unknowns, fit.best
+        # A lag in the sensor and one that the model lacks look alike. Only a model that is otherwise right
+        # earns the benefit of the doubt, since the estimate will then run ahead of the readings.
+        if lagging := fit.try_lags(plain):
+            tied.settle()
+            if band.shortfalls(fit.predictor, fit.values, self._references)[0].max() > _ADEQUATE_BELOW:
+                outcome.refused_lags = lagging
+                fit.values, fit.unknowns, fit.best = before
+
+    def _choose_constants(self) -> None:
+        self._step, fit = "Asking what the data identify", self._fit
+        self._first = fit.best
+        reach = {name: _AUTO_WITHIN if name in self._asked.optional else 1.0 for name in self._tied.names}
+        fit.hold_the_vague(reach)
+
+    def _by_prediction_error(self) -> Calibration:
+        fit, first, keys = self._fit, self._first, [Key("constant", name) for name in self._tied.names]
+        free = [key for key in keys if key in fit.unknowns]
+        wide, narrow, covariance = intervals(first, keys), intervals(fit.best, free), first.covariance(keys)
+        spreads, constants = np.sqrt(np.abs(covariance.diagonal())), {}
+        for key, correlations in zip(keys, np.abs(covariance) / np.outer(spreads, spreads), strict=True):
+            value, unknown = fit.values[key], first.unknowns[key]
+            given = narrow.get(key, Interval(value, value, value))
+            whole = Interval(value, min(wide[key].lowest, given.lowest), max(wide[key].highest, given.highest))
+            constants[key.name] = Constant(
+                interval=given if key.name in self._asked.optional and key in free else whole,
+                given_held=given,
+                held=key not in free,
+                at_bound=min(abs(value - unknown.lower), abs(value - unknown.upper)) < 0.01 * unknown.knee,
+                partners=[k.name for k, c in zip(keys, correlations, strict=True) if c > _PARTNER_ABOVE and k != key],
+            )
+        sensors, found = {}, fit.best.innovations
+        for index, sensor in enumerate(fit.predictor.system.sensors):
+            inliers = found.errors[np.abs(found.scores[:, index]) <= band.FAULTY_BEYOND, index]
+            sensors[sensor.name] = SensorFit.of(int(fit.predictor.read[:, index].sum()), inliers)
+        return Calibration(constants, sensors, fit.best.converged)
+
+    def _by_free_run(self) -> None:
+        """Where a free run is possible, it gives the constants that predict best far ahead."""
+        self._step, outcome = "Fitting a free run", self._outcome
+        found = outcome.calibration.constants
+        names = [name for name, c in found.items() if not (c.held and name in self._asked.optional)]
+        if not names:
+            return
+        try:
+            outcome.solution = solution = self._free_run(self._tied.stretches, names)
+        except NotFinite:
+            outcome.unstable = True
+            return
+        free = assess(solution)
+        outcome.calibration, outcome.released = replace(free, constants=found | free.constants), solution.released
+        self._fit.values |= {Key("constant", name): c.interval.value for name, c in free.constants.items()}
+        self._fit.unknowns = {key: u for key, u in self._fit.unknowns.items() if key.kind != "constant"}
+        self._tied.rebuild()
+
+    def _free_run(self, stretches: Sequence[Stretch], names: Sequence[str]) -> Solution:
+        site, values = self._site, self._fit.values
+        document = without_dynamics(with_constants(site, site.document, self._tied.numbers))
+        document = with_noise(site, document, {key: value for key, value in values.items() if key.kind == "lag"})
+        guesses = {name: values[Key("constant", name)] for name in names}
+        return fit_free_run(
+            site_from(site.path, document), stretches, self._tied.references, guesses, self._tied.signed, self._tick
+        )
+
+    def _take(self, solution: Solution) -> None:
+        found = zip(solution.problem.simulator.fitted, solution.fit.constants.tolist(), strict=True)
+        self._fit.values |= {Key("constant", name): value for name, value in found}
+
+    def _fit_noise(self) -> None:
+        self._step, fit, stated = "Fitting the noise", self._fit, self._tied.stated
+        kept = [
+            key
+            for key in fit.unknowns
+            if (self._asked.keep_noise if key.kind == "noise" else self._asked.keep_sigma)
+            and key.kind != "constant"
+            and (key.kind == "noise" or key.name in self._site.config.sensors)
+        ]
+        fit.values |= {key: stated[key] for key in kept}
+        fit.unknowns = {key: unknown for key, unknown in fit.unknowns.items() if key not in kept}
+        if kept or self._outcome.solution:
+            fit.refit()
+        fit.drop_needless([key for key in fit.unknowns if key.kind == "noise" and not stated[key]])
+        self._outcome.noise = dict(intervals(fit.best, [key for key in fit.unknowns if key.kind != "constant"]))
+
+    def _finished(self) -> tuple[Values, dict[Key, float]]:
+        fit = self._fit
+        noises = [key for key in fit.unknowns if key.kind == "noise"]
+        found = band.widened(fit.predictor, fit.values, noises, self._references, self._tick)
+        return found.values, found.factors
+
+
+def _not_finite(site: Site) -> BadInput:
+    table = site.config.model
+    step = "its step may be too coarse, so raise model.substeps or remove it; or else " * bool(
+        table.substeps or table.integrator
+    )
+    return BadInput(
+        f"{site.path}: model: is not finite when run through these data; {step}check the inputs' units and "
+        "ranges, and give the parameters values that are roughly right"
+    )

@@ -1,0 +1,167 @@
+"""A fit by prediction error, tied to the site whose keys it changes."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.calibration.fitting import NotFinite
+from estimators.calibration.likelihood import Unknown
+from estimators.calibration.prediction_error import WORTHWHILE, PredictionError, noise_unknown
+from estimators.calibration.predictor import Key, Predictor, Values
+from estimators.calibration.stretch import Stretch
+from estimators.models.system import Sensor
+from estimators.native.compiler import Compiler
+from gateway.errors import BadInput
+from gateway.site.site import Site, site_from
+from gateway.tools.calibration import whole_numbers
+from gateway.tools.calibration.free_run import MOST_REBUILDS, outgrown
+from gateway.tools.calibration.site_file import with_constants, without_dynamics
+from gateway.tools.calibration.unknowns import Request, constant_unknown, is_physical, noise_groups
+
+_REFERENCE_SIGMA = 0.01  # of a reference's range, as a first guess
+_FIRST_NOISE = 1e-3  # of a state's size in a period, for one that has none
+_UNSURE = 4.0  # the width of the prior on such guesses
+
+
+class SiteFit:
+    def __init__(
+        self,
+        site: Site,
+        stretches: Sequence[Stretch],
+        asked: Request,
+        references: Sequence[str],
+        on_iteration: Callable[[], None],
+    ) -> None:
+        """`references` are labs, and variables that were measured for these runs only."""
+        self.site, self.stretches, self._on_iteration = site, stretches, on_iteration
+        self.numbers = {n: count for n, count in site.config.model.whole_numbers().items() if n in asked.names}
+        self.names = [name for name in asked.names if name not in self.numbers]
+        self.references = [self._reference(name, len(site.config.sensors) + n) for n, name in enumerate(references)]
+        self.signed: set[str] = set()
+        """The constants that may pass through zero."""
+        self._built = self._site_at({})
+        predictor = self._predictor(self._built)
+        unknowns = {
+            Key("constant", name): constant_unknown(site, name, signed=False, optional=name in asked.optional)
+            for name in self.names
+        }
+        self.stated = {key: unknown.usual for key, unknown in unknowns.items()}
+        """The site's own values."""
+        unknowns |= self._noise_unknowns(predictor)
+        for sensor in predictor.system.sensors:
+            key = Key("sigma", sensor.name)
+            self.stated[key] = sensor.sigma
+            if sensor.name not in site.config.labs:
+                unknowns[key] = noise_unknown(sensor.sigma, 2.0 if sensor.name in site.config.sensors else _UNSURE)
+        self.fit = PredictionError(predictor, {}, unknowns, on_iteration)
+        for index, (name, table) in enumerate(site.config.sensors.items()):
+            colour = table.colour and (table.colour.share, table.colour.time)
+            for feature, given in (("lag", table.lag and (table.lag,)), ("colour", colour)):
+                for (key, u), value in zip(self.fit.sensor_unknowns(feature, index).items(), given or (), strict=False):
+                    self.stated[key] = value
+                    self.fit.unknowns[key] = replace(u, usual=value, lower=min(u.lower, value), upper=max(u.upper, value))
+        self.fit.values = self.stated | {key: unknown.usual for key, unknown in self.fit.unknowns.items()}
+
+    def settle(self) -> None:
+        """Fits, and again whenever a constant wants to change its sign or the model must be built anew."""
+        fit, tried = self.fit, set(self.signed)
+        fit.refit()
+        for _ in range(MOST_REBUILDS):
+            locked = [
+                key.name
+                for key, unknown in fit.unknowns.items()
+                if key.kind == "constant" and key.name not in tried and abs(fit.values[key]) < 0.2 * unknown.knee
+            ]
+            tried |= set(locked)
+            if released := [name for name in locked if not is_physical(self.site, name)]:
+                before = fit.values, fit.unknowns, fit.best
+                fit.unknowns = fit.unknowns | {
+                    Key("constant", name): replace(fit.unknowns[Key("constant", name)], lower=-math.inf, upper=math.inf)
+                    for name in released
+                }
+                fit.refit()
+                if fit.best.cost < before[2].cost - WORTHWHILE / 2:
+                    self.signed |= set(released)
+                else:
+                    fit.values, fit.unknowns, fit.best = before
+            elif not self.rebuild():
+                break
+            else:
+                fit.refit()
+
+    def rebuild(self) -> bool:
+        """If the present constants need that."""
+        try:
+            needed = self._site_at(self.fit.values)
+        except BadInput:  # such as a constant at zero, which is reported once it is final
+            return False
+        if not outgrown(self._built.system, needed.system):
+            return False
+        self._built, self.fit.predictor = needed, self._predictor(needed, self.fit.predictor)
+        return True
+
+    def count(self, name: str) -> whole_numbers.Count:
+        """Searches for a whole number, and goes on with the one found."""
+        tried = {self.numbers[name]: (self.fit, self._built)}
+
+        def cost_at(number: int, neighbour: int) -> float:
+            near = tried[neighbour][0]
+            try:
+                built = self._site_at(near.values, {name: number})
+                fit = copy.copy(near)
+                fit.predictor = self._predictor(built, near.predictor)
+                groups, before = fit.predictor.groups, near.predictor.groups
+                fresh = self._noise_unknowns(fit.predictor)
+                fit.unknowns = fresh | {k: u for k, u in near.unknowns.items() if k.kind != "noise" or k in fresh}
+                fit.values = {key: unknown.usual for key, unknown in fresh.items()} | near.values
+                changed = [Key("noise", g) for g in groups if len(groups[g]) != len(before.get(g, ()))]
+                unit = name.partition("_")[2]
+                fit.refit(6, [*changed, *(k for k in fit.unknowns if k.kind == "constant" and k.name.endswith(unit))])
+            except (BadInput, NotFinite):  # the site may name a compartment that is now gone
+                return math.inf
+            tried[number] = fit, built
+            return fit.best.cost
+
+        found = whole_numbers.search(self.numbers[name], self.fit.best.cost, cost_at)
+        self.numbers[name], (self.fit, self._built) = found.value, tried[found.value]
+        return found
+
+    def _noise_unknowns(self, predictor: Predictor) -> dict[Key, Unknown]:
+        system, unknowns = predictor.system, {}
+        for name, places in predictor.groups.items():
+            self.stated[key := Key("noise", name)] = noise = system.states[places[0]].noise
+            first = _FIRST_NOISE * float(system.scale[places].mean()) / math.sqrt(system.period)
+            unknowns[key] = noise_unknown(noise) if noise else noise_unknown(first, _UNSURE)
+        return unknowns
+
+    def _site_at(self, values: Values, numbers: Mapping[str, int] | None = None) -> Site:
+        """Without the sensors' lag and colour, which the predictor adds itself."""
+        constants = {key.name: value for key, value in values.items() if key.kind == "constant"}
+        changes = constants | self.numbers | dict(numbers or {})
+        return site_from(self.site.path, without_dynamics(with_constants(self.site, self.site.document, changes)))
+
+    def _predictor(self, site: Site, before: Predictor | None = None) -> Predictor:
+        system = site.system
+        made = Predictor(
+            system.model,
+            [*system.sensors, *self.references],
+            system.period,
+            system.integration,
+            self.names,
+            noise_groups(site),
+            self.stretches,
+            Compiler() if site.config.estimator.compile else None,  # lest it crowd the daemon's cache
+        )
+        if before:
+            made.take_over(before)
+        return made
+
+    def _reference(self, name: str, index: int) -> Sensor:
+        if lab := self.site.config.labs.get(name):
+            return Sensor(name, self.site.variable_of("labs", name).name, lab.sigma)
+        values = np.concatenate([stretch.of(index)[1] for stretch in self.stretches])
+        size = float(np.ptp(np.quantile(values, [0.05, 0.95])) or abs(values[0])) if values.size else 0.0
+        return Sensor(name, name, _REFERENCE_SIGMA * size or 1.0)

@@ -1,0 +1,1 @@
+"""`validate`: how well a site does on recorded data."""
