@@ -16,7 +16,7 @@ from estimators.interface import Array
 
 _WILD, _WILD_WIDTH = 0.01, 4.0
 _NUDGE = 1e-4
-_LONGEST_STEP = 1.2
+_SHORT_STEP, _LONGEST_STEP = 0.5, 1.2
 _SETTLED_BELOW = 0.5  # of the cost, which is half a chi-square
 _BLOCKS = 25
 
@@ -77,9 +77,17 @@ class Maximum:
 
     def promise(self, other: Innovations) -> float:
         """Rao's score statistic for moving towards `other`, with all unknowns free to follow."""
-        change, residuals = self.change_to(other), self.residuals
-        rest = change - self.slopes @ np.linalg.solve(self.information(), self.slopes.T @ change)
-        return max(float(rest @ residuals), 0.0) ** 2 / (float(rest @ rest) + 1e-9)
+        rest = self._unmatched(other)
+        return max(float(rest @ self.residuals), 0.0) ** 2 / (float(rest @ rest) + 1e-9)
+
+    def standard_error(self, other: Innovations, changed: Key) -> float:
+        """As a share of the way to `other`, in which one unknown is changed, with the rest free to follow."""
+        return 1 / (float(np.linalg.norm(self._unmatched(other, changed))) + 1e-9)
+
+    def _unmatched(self, other: Innovations, held: Key | None = None) -> Array:
+        free, change = np.array([key != held for key in self.unknowns], dtype=bool), self.change_to(other)
+        slopes, information = self.slopes[:, free], self.information()[np.ix_(free, free)]
+        return np.asarray(change - slopes @ np.linalg.solve(information, slopes.T @ change))
 
     def covariance(self, keys: list[Key]) -> Array:
         """Of these unknowns' places, with the other constants held and all noise free. Where the scores
@@ -151,7 +159,9 @@ def maximise(
             if expected < _SETTLED_BELOW / 10:
                 break
             damping = max(8 * damping, 1e-3)
-        if gain < _SETTLED_BELOW and (expected < 10 * _SETTLED_BELOW or gain <= 0):
+        # A small step that did as foreseen leaves little for the next.
+        foreseen = not damping and abs(gain - expected) < _SETTLED_BELOW and np.abs(step).max(initial=0) < _SHORT_STEP
+        if foreseen or (gain < _SETTLED_BELOW and (expected < 10 * _SETTLED_BELOW or gain <= 0)):
             return replace(best, converged=True)
     return best
 

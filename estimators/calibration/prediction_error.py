@@ -14,13 +14,14 @@ from estimators.calibration.noise import Z95, Interval
 from estimators.calibration.predictor import Key, Predictor, Values
 from estimators.calibration.stretch import NORMAL_MAD, Jump, spells
 
-_LEAST_SHARE, MOST_SHARE = 0.1, 0.9
+_LEAST_SHARE, MOST_SHARE = 0.1, 0.98
 WORTHWHILE = 8.0  # of the cost, for anything that the site does not have yet
 _RANGE = 1e4  # by which a noise may differ from the site's, either way
 _FIRST_TRIES = (1.0, 10.0, 100.0, 1000.0)
 _LONGEST_COLOUR = 10  # intervals between readings; anything slower cannot be told from the plant
 _SHORTEST_LAG, _LONGEST_LAG = 0.25, 100  # periods
 _FEWEST_FOR_STRUCTURE = 50  # readings
+_MEAN_ALLOWED = 0.48  # standard errors of a variance near zero, if every size of its root is as likely
 _LOOSER_START = 30.0
 _UPSET_ABOVE, _UPSET_WITHIN = 0.5, 20  # of a jump; samples
 _REFUTED = 4.5  # of the cost, which is three standard deviations
@@ -104,7 +105,7 @@ class PredictionError:
         fresh = {key: u.usual for key, u in self.unknowns.items() if key not in self.values}
         fresh |= {key: math.sqrt(u.usual * self.values[key]) for key, u in self.unknowns.items() if key.kind == "noise"}
         self.values = self.values | fresh
-        self.refit(5, [key for key in self.unknowns if key.kind != "constant"])
+        self.refit(3, [key for key in self.unknowns if key.kind != "constant"])
         shares = intervals(self.best, [Key("share", name) for name in tried])
         white = [key for name, own in tried.items() for key in own if shares[Key("share", name)].lowest < _LEAST_SHARE]
         self.values = {key: value for key, value in self.values.items() if key not in white}
@@ -112,8 +113,20 @@ class PredictionError:
         if len(self.unknowns) > len(before[1]):
             self.refit()
             if self.best.posterior < before[2].posterior - 2:
+                self._share_the_blame(before[0])
                 return
         self.values, self.unknowns, self.best = before
+
+    def _share_the_blame(self, white: Values) -> None:
+        """A coloured sensor and a disturbed plant look much alike, and to blame the sensor for all would
+        narrow the band. So a noise that the colour has displaced keeps the mean of what the data allow it."""
+        displaced = [key for key in self.unknowns if key.kind == "noise" and self.values[key] < white[key] / 2]
+        for key in displaced:
+            error = self.best.standard_error(self.predictor.run(self.best.values | {key: white[key]}), key)
+            least = white[key] * math.sqrt(min(_MEAN_ALLOWED * error, 1.0))
+            self.unknowns[key] = replace(self.unknowns[key], lower=least)
+        if displaced:
+            self.refit(2)
 
     def try_lags(self, sensors: Collection[str]) -> list[str]:
         """Gives one to each sensor that gains by it. A score test spares most of the fits."""
@@ -174,7 +187,7 @@ class PredictionError:
             with contextlib.suppress(NotFinite):
                 self.refit(8, [key for key in self.unknowns if key.kind == "constant"])
                 if self.best.cost < before[2].cost + _REFUTED + len(held) / 2:
-                    self.refit(2)
+                    self.refit(1)
                     continue
             self.values, self.unknowns, self.best = before
             needed |= set(held) if len(held) == 1 else set()

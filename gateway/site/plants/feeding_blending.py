@@ -83,10 +83,9 @@ class FeedingBlendingTable(LibraryTable):
         return {f"compartments_{name}": table.compartments for name, table in self.blenders.items()}
 
     def noise_keys(self, state: str) -> tuple[str, ...] | None:
-        kind, _, unit = state.partition("_")
-        inlet = kind == "C" and state.endswith("_1")  # uneven feeding enters the first compartment
-        if inlet or (state in self.states and self.states[state].noise is not None):
+        if state in self.states and self.states[state].noise is not None:
             return super().noise_keys(state)
+        kind, _, unit = state.partition("_")
         if unit in self.feeders:
             return "feeders", unit, "mass_noise"
         return "blenders", unit.rpartition("_")[0], "mass_noise" if kind == "M" else "concentration_noise"

@@ -10,7 +10,7 @@ from gateway.site.site import Site
 from gateway.tools.validation.periods import Period
 from gateway.tools.validation.scoring import LEAD_IN, Scorer, Scores
 
-MOST_HELD_OUT = 500  # samples
+MOST_HELD_OUT = 400  # samples
 _FEWEST = 20
 
 

@@ -93,7 +93,7 @@ class Procedure:
             *others, last = self._tied.stretches
             names = [name for name, c in self._outcome.calibration.constants.items() if not c.held]
             self._take(self._free_run([*others, last.first(len(last.inputs) - samples)], names))
-        fit.refit(3)
+        fit.refit(2)
         values = self._finished()[0]
         states: Array = fit.predictor.run(values).states[-samples - lead_in - 1]
         return values, {s.name: x for s, x in zip(fit.predictor.system.states, states.tolist(), strict=True)}
@@ -119,13 +119,14 @@ class Procedure:
                 self._step = f"Searching for {name}"
                 outcome.counts[name] = tied.count(name)
         if tied.numbers:
-            self._fit.refit(2)
+            self._fit.refit(1)
         self._step, fit = "Trying lags", self._fit
         before = fit.values, fit.unknowns, fit.best
         # A lag in the sensor and one that the model lacks look alike. Only a model that is otherwise right
         # earns the benefit of the doubt, since the estimate will then run ahead of the readings.
         if lagging := fit.try_lags(plain):
-            tied.settle()
+            if not fit.best.converged:
+                fit.refit()
             if band.shortfalls(fit.predictor, fit.values, self._references)[0].max() > _ADEQUATE_BELOW:
                 outcome.refused_lags = lagging
                 fit.values, fit.unknowns, fit.best = before

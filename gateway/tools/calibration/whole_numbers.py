@@ -23,7 +23,7 @@ def search(present: int, cost: float, cost_at: Callable[[int, int], float]) -> C
     """
     costs, bounded = {present: cost}, True
     for step in (1, -1):
-        if cost > min(costs.values()) + _PLAUSIBLE_WITHIN:
+        if cost > min(costs.values()) + _PLAUSIBLE_WITHIN / 2:
             break
         number, alike, worse = present + step, 0, False
         while 1 <= number <= max(MOST_COMPARTMENTS, present) and not worse and alike < _MOST_ALIKE:
