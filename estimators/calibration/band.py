@@ -30,6 +30,13 @@ class Widened:
     """On each noise that was raised."""
 
 
+def band_need(far: Array, near: Array, *, flagged: bool = True) -> float:
+    """The factor by which a band is too narrow, given the standardised errors far ahead and, in their order,
+    one reading ahead. A sensor that can be `flagged` must also seldom lie far to one side."""
+    need = max(float(np.quantile(np.abs(part), _ENOUGH)) for part in (far, near)) / Z95
+    return max(need, float(np.quantile(_pairs(near), 1 - _RARE)) / _ALARMING) if flagged else need
+
+
 def shortfalls(predictor: Predictor, values: Values, references: Collection[int]) -> tuple[Array, Array]:
     """For each sensor, the factor by which its band is too narrow, and that band's median variance.
 
@@ -53,9 +60,7 @@ def shortfalls(predictor: Predictor, values: Values, references: Collection[int]
         ahead, own = (_finite(np.array(table)[:, :, index]) for table in (scores, variances))
         if len(ahead) >= 2 * _FEWEST:
             close = _finite(np.where(faulty, np.nan, near.scores)[:, index])
-            needs[index] = max(np.quantile(np.abs(part), _ENOUGH) for part in (ahead, close)) / Z95
-            if index not in references:
-                needs[index] = max(needs[index], np.quantile(_pairs(close), 1 - _RARE) / _ALARMING)
+            needs[index] = band_need(ahead, close, flagged=index not in references)
             spreads[index] = np.median(own)
     return needs, spreads
 

@@ -21,7 +21,7 @@ _FIRST_TRIES = (1.0, 10.0, 100.0, 1000.0)
 _LONGEST_COLOUR = 10  # intervals between readings; anything slower cannot be told from the plant
 _SHORTEST_LAG, _LONGEST_LAG = 0.25, 100  # periods
 _FEWEST_FOR_STRUCTURE = 50  # readings
-_MEAN_ALLOWED = 0.48  # standard errors of a variance near zero, if every size of its root is as likely
+_BLAME_KEPT = 0.3  # of a noise, at most
 _LOOSER_START = 30.0
 _UPSET_ABOVE, _UPSET_WITHIN = 0.5, 20  # of a jump; samples
 _REFUTED = 4.5  # of the cost, which is three standard deviations
@@ -119,11 +119,11 @@ class PredictionError:
 
     def _share_the_blame(self, white: Values) -> None:
         """A coloured sensor and a disturbed plant look much alike, and to blame the sensor for all would
-        narrow the band. So a noise that the colour has displaced keeps the mean of what the data allow it."""
-        displaced = [key for key in self.unknowns if key.kind == "noise" and self.values[key] < white[key] / 2]
+        narrow the band. So a noise that the colour has displaced keeps a part, within half a standard error."""
+        displaced = [key for key in self.unknowns if key.kind == "noise" and self.values[key] < _BLAME_KEPT * white[key]]
         for key in displaced:
             error = self.best.standard_error(self.predictor.run(self.best.values | {key: white[key]}), key)
-            least = white[key] * math.sqrt(min(_MEAN_ALLOWED * error, 1.0))
+            least = white[key] * min(math.sqrt(error / 2), _BLAME_KEPT)
             self.unknowns[key] = replace(self.unknowns[key], lower=least)
         if displaced:
             self.refit(2)

@@ -128,6 +128,11 @@ def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
         raise BadInput(f"{path}: {error}; {_syntax_remedy(text, str(error))}") from None
     except RecursionError:
         raise BadInput(f"{path}: nests too deeply; no key needs more than five levels") from None
+    return overridden(document, overrides)
+
+
+def overridden(document: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """It is changed in place."""
     for override in overrides:
         _apply(document, override)
     return document

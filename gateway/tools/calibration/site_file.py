@@ -63,7 +63,11 @@ def file_units(site: Site, sensor: str) -> float:
 
 def rewritten(site: Site, before: Document, after: Document) -> str:
     """The text of the site's file, which holds `before`, with its comments and layout."""
-    text = tomlkit.parse(read_text(site.path))
+    return edited(read_text(site.path), before, after)
+
+
+def edited(source: str, before: Document, after: Document) -> str:
+    text = tomlkit.parse(source)
     for keys, value in _differences(before, after, ()):
         table: MutableMapping[str, Any] = text
         for key in keys[:-1]:

@@ -14,7 +14,6 @@ from gateway.tools.validation.periods import Period, periods
 LONGEST = 3000  # samples
 MOST_SAMPLES = 30_000
 SHORTEST = 10
-_FEWEST_READINGS = 3
 _BRIDGED = 3  # samples for which a lost input is taken to have held
 
 
@@ -70,7 +69,7 @@ def _cut(
             for name, value, ago in seen
             if ago < now + 1 and name in indices
         ]
-        if len(taken) >= SHORTEST and len(readings) >= _FEWEST_READINGS:
+        if len(taken) >= SHORTEST and readings:
             positions, sensors, values = np.array(sorted(readings)).T
             held, means = (np.array([getattr(s, kind) for s, _ in taken]) for kind in ("inputs", "mean_inputs"))
             own = starts if opens_run else {}
@@ -93,7 +92,7 @@ def _cut(
             yield from finish()
         opens_run |= new_batch
         # A run's first reading may come well after its start, from which the starting values count.
-        if broken or not (taken or seen or (opens_run and not waits)):
+        if broken or not (taken or seen or not waits):
             yield None, [(snapshot, seen)]
         else:
             taken.append((snapshot, seen))

@@ -1,0 +1,1 @@
+"""Linear dynamic models from recorded inputs and readings alone."""

@@ -1,0 +1,1 @@
+"""`identify`: from a historian's export to a site file."""
