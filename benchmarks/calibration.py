@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from gateway.tools.calibration.search import calibrate
 from scipy import signal
 
 from gateway.engine.readings import Row
 from gateway.site.site import load_site
-from gateway.tools.calibration.search import calibrate
 from gateway.tools.calibration.stretches import select
 from gateway.tools.simulator.plant import Plant
 from gateway.tools.simulator.scenario import Scenario

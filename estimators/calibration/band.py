@@ -4,8 +4,9 @@ The likelihood looks one reading ahead and at the bulk of the data. A wrong mode
 and much more in some places than in others.
 """
 
+import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,81 +15,98 @@ from estimators.calibration.predictor import Key, Predictor, Values
 from estimators.interface import Array, Mask
 
 AHEAD = 50  # samples
-WIDEST = 100.0
 FAULTY_BEYOND = 4.0  # standard deviations
 _SHIFTS = 4
 _ENOUGH = 0.93  # of the readings, within the 95 % band
 _RARE, _ALARMING = 0.005, 2.5  # so few pairs of successive innovations may lie that far to one side
 _FEWEST = 8  # readings
-_ROUNDS = 12
+_LEAD_IN = 10  # samples
+_STEP, _WIDEST = 1.4, 1e3  # factors on a noise
+_FELT = 0.03  # of the width; a noise that adds less takes a longer step
+_LEAST_YIELD = 0.01
+_MOST_TRIES = 150
+TOLERATED = 1.3  # the factor by which a band may be too narrow, and the model still count as right
 
 
-@dataclass(frozen=True)
-class Widened:
-    values: dict[Key, float]
-    factors: dict[Key, float]
-    """On each noise that was raised."""
+class Band(NamedTuple):
+    needs: Array
+    """For each sensor, the factors by which its band is too narrow: far ahead, one reading ahead, and for
+    its flag."""
+    width: float
+    """The sum of the logs of its median widths, near and far."""
+
+    @property
+    def shortfall(self) -> float:
+        return float(np.log(np.fmax(self.needs, 1.0)).sum())
 
 
-def band_need(far: Array, near: Array, *, flagged: bool = True) -> float:
-    """The factor by which a band is too narrow, given the standardised errors far ahead and, in their order,
-    one reading ahead. A sensor that can be `flagged` must also seldom lie far to one side."""
-    need = max(float(np.quantile(np.abs(part), _ENOUGH)) for part in (far, near)) / Z95
-    return max(need, float(np.quantile(_pairs(near), 1 - _RARE)) / _ALARMING) if flagged else need
+def band_needs(far: Array, near: Array) -> Array:
+    """As in `Band`, from the standardised errors far ahead and, in their order, one reading ahead."""
+    sizes = [np.quantile(np.abs(part), _ENOUGH) / Z95 for part in (far, near)]
+    return np.array([*sizes, np.quantile(_pairs(near), 1 - _RARE) / _ALARMING])
 
 
-def shortfalls(predictor: Predictor, values: Values, references: Collection[int]) -> tuple[Array, Array]:
-    """For each sensor, the factor by which its band is too narrow, and that band's median variance.
-
-    References are never taken in, since the running estimator has none.
-    """
-    samples, sensors = predictor.read.shape
+@np.errstate(all="ignore")
+def band(predictor: Predictor, values: Values, references: Collection[int]) -> Band:
+    """References are never taken in, since the running estimator has none."""
+    sensors = predictor.read.shape[1]
     unseen = np.isin(np.arange(sensors), list(references)) & predictor.read
     near = predictor.run(values, unseen)
     drifting = np.array([sensor.may_drift or sensor.may_shift for sensor in predictor.system.sensors])
-    faulty = (np.abs(near.scores) > FAULTY_BEYOND) & (drifting | ~_repeated(near.scores, FAULTY_BEYOND / 2)) & ~unseen
+    lone = ~_repeated(near.scores, FAULTY_BEYOND / 2)
+    faulty = (np.abs(near.scores) > FAULTY_BEYOND) & (drifting | lone) & ~unseen
     since = np.concatenate([np.arange(count) for count in np.diff(predictor.edges)])
     scores, variances = [], []
     for shift in range(_SHIFTS):
-        blind = (since + shift * 2 * AHEAD // _SHIFTS) % (2 * AHEAD) >= AHEAD
-        blind = (blind & (since >= AHEAD // 2))[:, None] & np.ones(sensors, dtype=bool)
+        blind = (((since + shift * 2 * AHEAD // _SHIFTS) % (2 * AHEAD) >= AHEAD) & (since >= _LEAD_IN))[
+            :, None
+        ]
         far = predictor.run(values, blind | unseen | faulty)
-        scores.append(np.where(blind & ~faulty, np.abs(far.scores), np.nan))
+        scores.append(np.where(blind & ~faulty, far.scores, np.nan))
         variances.append(np.where(blind, far.variances, np.nan))
-    needs, spreads = np.zeros(sensors), np.ones(sensors)
+    needs, width = np.zeros((sensors, 3)), 0.0
     for index in range(sensors):
-        ahead, own = (_finite(np.array(table)[:, :, index]) for table in (scores, variances))
-        if len(ahead) >= 2 * _FEWEST:
-            close = _finite(np.where(faulty, np.nan, near.scores)[:, index])
-            needs[index] = band_need(ahead, close, flagged=index not in references)
-            spreads[index] = np.median(own)
-    return needs, spreads
+        ahead, close = _finite(np.array(scores)[:, :, index]), _finite(near.scores[~faulty[:, index], index])
+        if min(len(ahead), len(close)) >= _FEWEST:
+            needs[index] = band_needs(ahead, close) * [1, 1, index not in references]
+            tables = np.array(variances)[:, :, index], near.variances[:, index]
+            width += sum(float(np.log(np.median(_finite(table)))) for table in tables) / 2
+    return Band(needs, width)
 
 
-def widened(
+def widening(
     predictor: Predictor,
     values: Values,
     noises: Collection[Key],
     references: Collection[int] = (),
     on_iteration: Callable[[], None] = lambda: None,
-) -> Widened:
-    """Each noise rises by as much as it bears on the bands that are too narrow."""
-    factors, shares = dict.fromkeys(noises, 1.0), None
-    for _ in range(_ROUNDS):
-        on_iteration()
-        raised = dict(values) | {key: values[key] * factor for key, factor in factors.items()}
-        needs, spreads = shortfalls(predictor, raised, references)
-        if needs.max() <= 1 or not noises:
+) -> tuple[dict[Key, float], bool]:
+    """A factor on each noise, and whether they suffice. Step by step, that noise rises which mends the most
+    for the width that it adds."""
+    factors, steps = dict.fromkeys(noises, 1.0), dict.fromkeys(noises, _STEP)
+    now, yields = band(predictor, values, references), dict.fromkeys(noises, math.inf)
+    fresh: dict[Key, Band] = {}
+    for _ in range(_MOST_TRIES):
+        if (
+            not now.shortfall
+            or not yields
+            or yields[key := max(yields, key=yields.__getitem__)] < _LEAST_YIELD
+        ):
             break
-        if shares is None:
-            doubled = [shortfalls(predictor, raised | {key: 1.4 * raised[key]}, references)[1] for key in noises]
-            shares = np.clip(np.array(doubled) / spreads - 1, 0, None)
-            # A band that is nearly all the sensor's own noise cannot be mended this way.
-            shares = shares / np.fmax(shares.max(axis=0), 0.02)
-        for key, share in zip(noises, shares, strict=True):
-            factors[key] = min(factors[key] * float((np.where(needs > 1, 1.05 * needs, 1.0) ** share).max()), WIDEST)
-    raised = dict(values) | {key: values[key] * factor for key, factor in factors.items()}
-    return Widened(raised, {key: factor for key, factor in factors.items() if factor > 1.05})
+        if key in fresh:  # the others' yields are from earlier steps, and seldom grow
+            factors[key] *= steps[key]
+            now, steps[key], fresh = fresh[key], max(math.sqrt(steps[key]), _STEP), {}
+            continue
+        on_iteration()
+        raised = {k: values[k] * factor * (steps[k] if k == key else 1.0) for k, factor in factors.items()}
+        tried = band(predictor, dict(values) | raised, references)
+        if factors[key] * steps[key] > _WIDEST or not tried.needs.any():
+            del yields[key]
+        elif tried.width - now.width < _FELT:
+            steps[key] *= 3
+        else:
+            fresh[key], yields[key] = tried, (now.shortfall - tried.shortfall) / (tried.width - now.width)
+    return factors, bool(now.needs.max() < TOLERATED)
 
 
 def _finite(values: Array) -> Array:

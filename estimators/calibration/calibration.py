@@ -48,7 +48,9 @@ class SensorFit:
 
     @classmethod
     def of(cls, readings: int, inliers: Array) -> "SensorFit":
-        return cls(readings, readings - len(inliers), math.sqrt(np.mean(inliers**2)) if inliers.size else math.nan)
+        return cls(
+            readings, readings - len(inliers), math.sqrt(np.mean(inliers**2)) if inliers.size else math.nan
+        )
 
 
 @dataclass(frozen=True)

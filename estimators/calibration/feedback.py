@@ -14,7 +14,9 @@ def fed_back(predictor: Predictor, found: Innovations) -> list[str]:
     """The inputs whose moves the last innovations foretell, beyond what their own past does: Granger's test."""
     surprises = np.clip(np.nan_to_num(found.scores), -3, 3)
     inputs, names = np.vstack([stretch.inputs for stretch in predictor.stretches]), []
-    rows = np.concatenate([np.arange(a + _OWN_PAST + 1, b) for a, b in zip(predictor.edges, predictor.edges[1:], strict=False)])
+    rows = np.concatenate(
+        [np.arange(a + _OWN_PAST + 1, b) for a, b in zip(predictor.edges, predictor.edges[1:], strict=False)]
+    )
     answers = np.column_stack([surprises[rows - ago] for ago in range(_ANSWERS_WITHIN)])
     spare = len(rows) - _OWN_PAST - answers.shape[1] - 1
     for variable, column in zip(predictor.system.model.inputs, inputs.T, strict=False):

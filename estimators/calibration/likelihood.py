@@ -57,7 +57,9 @@ class Maximum:
     @property
     def posterior(self) -> float:
         """The cost with the priors."""
-        departures = [(u.place(self.values[key]) - u.place(u.usual)) / u.width for key, u in self.unknowns.items()]
+        departures = [
+            (u.place(self.values[key]) - u.place(u.usual)) / u.width for key, u in self.unknowns.items()
+        ]
         return self.cost + sum(departure**2 for departure in departures) / 2
 
     @property
@@ -71,7 +73,10 @@ class Maximum:
         """As a column of `slopes`."""
         ours, read = self.innovations, np.isfinite(self.innovations.errors)
         with np.errstate(all="ignore"):
-            errors = np.sqrt(_loss(ours.scores[read])[1] / ours.variances[read]) * (other.errors - ours.errors)[read]
+            errors = (
+                np.sqrt(_loss(ours.scores[read])[1] / ours.variances[read])
+                * (other.errors - ours.errors)[read]
+            )
             change = np.concatenate([errors, np.log(other.variances / ours.variances)[read] / math.sqrt(2)])
         return change if np.isfinite(change).all() else np.zeros_like(change)
 
@@ -93,7 +98,9 @@ class Maximum:
         """Of these unknowns' places, with the other constants held and all noise free. Where the scores
         of blocks of time scatter more than the likelihood expects, it is widened to match."""
         order = list(self.unknowns)
-        kept = [order.index(key) for key in keys] + [i for i, k in enumerate(order) if k.kind != "constant" and k not in keys]
+        kept = [order.index(key) for key in keys] + [
+            i for i, k in enumerate(order) if k.kind != "constant" and k not in keys
+        ]
         priors = [1e-8 if order[i].kind == "constant" else self.unknowns[order[i]].width ** -2 for i in kept]
         slopes = self.slopes[:, kept]
         plain = np.linalg.inv(slopes.T @ slopes * (1 + 1e-12 * np.eye(len(kept))) + np.diag(priors))
@@ -103,7 +110,9 @@ class Maximum:
         return np.asarray((plain * np.outer(factors, factors))[: len(keys), : len(keys)])
 
     def information(self) -> Array:
-        return np.asarray(self.slopes.T @ self.slopes + np.diag([u.width**-2 for u in self.unknowns.values()]))
+        return np.asarray(
+            self.slopes.T @ self.slopes + np.diag([u.width**-2 for u in self.unknowns.values()])
+        )
 
 
 def cost_of(predictor: Predictor, found: Innovations) -> float:
@@ -126,7 +135,9 @@ def maximise(
     widths = np.array([u.width for u in each])
 
     def at(places: Array) -> Maximum:
-        moved = dict(values) | {key: u.value(p) for key, u, p in zip(keys, each, places.tolist(), strict=True)}
+        moved = dict(values) | {
+            key: u.value(p) for key, u, p in zip(keys, each, places.tolist(), strict=True)
+        }
         found = predictor.run(moved)
         return Maximum(moved, unknowns, found, cost_of(predictor, found), np.zeros(0), False)
 
@@ -139,7 +150,9 @@ def maximise(
         residuals, columns = best.residuals, []
         for key, unknown, place in zip(keys, each, places.tolist(), strict=True):
             nudge = _NUDGE if unknown.value(place + _NUDGE) < unknown.upper else -_NUDGE
-            columns.append(best.change_to(predictor.run(best.values | {key: unknown.value(place + nudge)})) / nudge)
+            columns.append(
+                best.change_to(predictor.run(best.values | {key: unknown.value(place + nudge)})) / nudge
+            )
         best = replace(best, slopes=np.reshape(columns, (len(keys), len(residuals))).T)
         information, pull = best.information(), best.slopes.T @ residuals - (places - centres) / widths**2
         free = ~np.where(pull < 0, places <= lower + 1e-9, places >= upper - 1e-9)
@@ -160,7 +173,11 @@ def maximise(
                 break
             damping = max(8 * damping, 1e-3)
         # A small step that did as foreseen leaves little for the next.
-        foreseen = not damping and abs(gain - expected) < _SETTLED_BELOW and np.abs(step).max(initial=0) < _SHORT_STEP
+        foreseen = (
+            not damping
+            and abs(gain - expected) < _SETTLED_BELOW
+            and np.abs(step).max(initial=0) < _SHORT_STEP
+        )
         if foreseen or (gain < _SETTLED_BELOW and (expected < 10 * _SETTLED_BELOW or gain <= 0)):
             return replace(best, converged=True)
     return best

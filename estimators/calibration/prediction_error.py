@@ -21,7 +21,7 @@ _FIRST_TRIES = (1.0, 10.0, 100.0, 1000.0)
 _LONGEST_COLOUR = 10  # intervals between readings; anything slower cannot be told from the plant
 _SHORTEST_LAG, _LONGEST_LAG = 0.25, 100  # periods
 _FEWEST_FOR_STRUCTURE = 50  # readings
-_BLAME_KEPT = 0.3  # of a noise, at most
+_BLAME_KEPT = 0.2  # of a noise, at most
 _LOOSER_START = 30.0
 _UPSET_ABOVE, _UPSET_WITHIN = 0.5, 20  # of a jump; samples
 _REFUTED = 4.5  # of the cost, which is three standard deviations
@@ -49,13 +49,18 @@ class PredictionError:
     def begin(self) -> None:
         """With enough noise for the filter to follow the readings, however poor the site's guesses are."""
         for index, sensor in enumerate(self.predictor.system.sensors):
-            readings, key = self.predictor.readings[self.predictor.read[:, index], index], Key("sigma", sensor.name)
+            readings, key = (
+                self.predictor.readings[self.predictor.read[:, index], index],
+                Key("sigma", sensor.name),
+            )
             if key in self.unknowns and len(readings) >= _FEWEST_FOR_STRUCTURE:
                 rough = NORMAL_MAD * float(np.median(np.abs(np.diff(readings, 2)))) / math.sqrt(6)
                 # No reading is truer than the steps in which it comes.
                 least = np.diff(np.unique(readings)).min() / math.sqrt(12) if np.ptp(readings) else 0.0
                 if len(np.unique(readings)) > 5:
-                    self.unknowns[key] = replace(self.unknowns[key], lower=max(least, self.unknowns[key].lower))
+                    self.unknowns[key] = replace(
+                        self.unknowns[key], lower=max(least, self.unknowns[key].lower)
+                    )
                 self.values[key] = float(np.clip(self.values[key], rough / 2, 4 * rough or np.inf))
         noises = [key for key in self.unknowns if key.kind == "noise"]
         tries = [self.values | {key: factor * self.values[key] for key in noises} for factor in _FIRST_TRIES]
@@ -68,30 +73,41 @@ class PredictionError:
         for index, state in list(enumerate(system.states))[len(system.model.states) :]:
             if not state.jump:
                 continue
-            everywhere = [Jump(index, 1, len(s.inputs), 0.0, state.jump / _UPSET_WITHIN) for s in predictor.stretches]
+            everywhere = [
+                Jump(index, 1, len(s.inputs), 0.0, state.jump / _UPSET_WITHIN) for s in predictor.stretches
+            ]
             course = predictor.run(self.values, more=everywhere).states[:, index]
             for number, own in enumerate(np.split(course, predictor.edges[1:-1])):
                 level = ndimage.median_filter(own, 2 * _UPSET_WITHIN + 1, mode="reflect")
                 moved = np.abs(level[_UPSET_WITHIN:] - level[:-_UPSET_WITHIN]) > _UPSET_ABOVE * state.jump
                 for first, end in spells(moved):
                     before = self._cost(self.values)
-                    predictor.jumps[number].append(Jump(index, max(first, 1), end + _UPSET_WITHIN, 0.0, state.jump / 4))
+                    predictor.jumps[number].append(
+                        Jump(index, max(first, 1), end + _UPSET_WITHIN, 0.0, state.jump / 4)
+                    )
                     if self._cost(self.values) < before - 3 * WORTHWHILE:
                         found.append(state.name)
                     else:
                         predictor.jumps[number].pop()
         return found
 
-    def loosen_starts(self) -> bool:
-        """Of each run that begins far from where the site says, lest that be taken for noise."""
-        doubts, loosened, before = self.predictor.doubts, False, self._cost(self.values)
-        for number, doubt in enumerate(doubts):
-            doubts[number] = _LOOSER_START
-            if (cost := self._cost(self.values)) < before - WORTHWHILE:
-                loosened, before = loosened or doubt == 1, cost
-            else:
-                doubts[number] = doubt
-        return loosened
+    def mend_starts(self) -> bool:
+        """Lest it be taken for noise: a stretch may begin with an outlier, or far from where the site says."""
+        least = first = self._cost(self.values)
+        for settings, other in ((self.predictor.false_starts, True), (self.predictor.doubts, _LOOSER_START)):
+            for number, before in enumerate(settings):
+                settings[number] = other  # type: ignore[assignment]
+                if (cost := self._cost(self.values)) < least - WORTHWHILE:
+                    least = cost
+                else:
+                    settings[number] = before  # type: ignore[assignment]
+        return least < first
+
+    @property
+    def loosened(self) -> bool:
+        """Whether a run does not begin where the site says."""
+        pairs = zip(self.predictor.stretches, self.predictor.doubts, strict=True)
+        return any(stretch.opens_run and doubt == _LOOSER_START for stretch, doubt in pairs)
 
     def try_colours(self, sensors: Collection[str]) -> None:
         """A fit without colours has already blamed them on the plant, so this one begins at the site's noise.
@@ -103,13 +119,14 @@ class PredictionError:
             return
         self.unknowns = self.unknowns | {key: u for own in tried.values() for key, u in own.items()}
         fresh = {key: u.usual for key, u in self.unknowns.items() if key not in self.values}
-        fresh |= {key: math.sqrt(u.usual * self.values[key]) for key, u in self.unknowns.items() if key.kind == "noise"}
+        fresh |= {
+            key: math.sqrt(u.usual * self.values[key])
+            for key, u in self.unknowns.items()
+            if key.kind == "noise"
+        }
         self.values = self.values | fresh
         self.refit(3, [key for key in self.unknowns if key.kind != "constant"])
-        shares = intervals(self.best, [Key("share", name) for name in tried])
-        white = [key for name, own in tried.items() for key in own if shares[Key("share", name)].lowest < _LEAST_SHARE]
-        self.values = {key: value for key, value in self.values.items() if key not in white}
-        self.unknowns = {key: unknown for key, unknown in self.unknowns.items() if key not in white}
+        self.drop_colours(tried)
         if len(self.unknowns) > len(before[1]):
             self.refit()
             if self.best.posterior < before[2].posterior - 2:
@@ -117,10 +134,29 @@ class PredictionError:
                 return
         self.values, self.unknowns, self.best = before
 
+    def drop_colours(self, sensors: Collection[str]) -> bool:
+        """Of these sensors, where the share may be slight. Returns whether any was dropped."""
+        shares = intervals(
+            self.best, [Key("share", name) for name in sensors if Key("share", name) in self.unknowns]
+        )
+        white = [
+            k
+            for key, share in shares.items()
+            if share.lowest < _LEAST_SHARE
+            for k in self.sensor_keys("colour", key.name)
+        ]
+        self.values = {key: value for key, value in self.values.items() if key not in white}
+        self.unknowns = {key: unknown for key, unknown in self.unknowns.items() if key not in white}
+        return bool(white)
+
     def _share_the_blame(self, white: Values) -> None:
         """A coloured sensor and a disturbed plant look much alike, and to blame the sensor for all would
         narrow the band. So a noise that the colour has displaced keeps a part, within half a standard error."""
-        displaced = [key for key in self.unknowns if key.kind == "noise" and self.values[key] < _BLAME_KEPT * white[key]]
+        displaced = [
+            key
+            for key in self.unknowns
+            if key.kind == "noise" and self.values[key] < _BLAME_KEPT * white[key]
+        ]
         for key in displaced:
             error = self.best.standard_error(self.predictor.run(self.best.values | {key: white[key]}), key)
             least = white[key] * min(math.sqrt(error / 2), _BLAME_KEPT)
@@ -137,7 +173,10 @@ class PredictionError:
             if max(promises) < WORTHWHILE:
                 continue
             before = self.values, self.unknowns, self.best
-            self.values, self.unknowns = self.values | guesses[int(np.argmax(promises))], self.unknowns | unknowns
+            self.values, self.unknowns = (
+                self.values | guesses[int(np.argmax(promises))],
+                self.unknowns | unknowns,
+            )
             self.refit(5)
             if self.best.cost < before[2].cost - WORTHWHILE:
                 kept.append(name)
@@ -164,9 +203,14 @@ class PredictionError:
         unknowns = (
             [Unknown(2 * period, period / 10, _SHORTEST_LAG * period, _LONGEST_LAG * period)]
             if feature == "lag"
-            else [Unknown(0.4, 0.3, 0.01, MOST_SHARE), Unknown(3 * gap, gap / 10, gap, _LONGEST_COLOUR * gap, 1.0)]
+            else [
+                Unknown(0.4, 0.3, 0.01, MOST_SHARE),
+                Unknown(3 * gap, gap / 10, gap, _LONGEST_COLOUR * gap, 1.0),
+            ]
         )
-        return dict(zip(self.sensor_keys(feature, self.predictor.system.sensors[index].name), unknowns, strict=True))
+        return dict(
+            zip(self.sensor_keys(feature, self.predictor.system.sensors[index].name), unknowns, strict=True)
+        )
 
     def drop_needless(self, keys: Collection[Key]) -> None:
         """Sets to zero each of these that the data can do without."""
@@ -216,7 +260,10 @@ class PredictionError:
         back = [self.unknowns[key].place(self.unknowns[key].usual) - places[key] for key in held]
         information = self.best.information()
         shifts = -np.linalg.solve(information[np.ix_(rows, rows)], information[np.ix_(rows, columns)] @ back)
-        moved = {key: self.unknowns[key].value(places[key] + shift) for key, shift in zip(rest, shifts.tolist(), strict=True)}
+        moved = {
+            key: self.unknowns[key].value(places[key] + shift)
+            for key, shift in zip(rest, shifts.tolist(), strict=True)
+        }
         return self.values | moved | {key: self.unknowns[key].usual for key in held}
 
     def _cost(self, values: Values) -> float:

@@ -89,9 +89,14 @@ class Predictor:
             self.readings[begin + after, stretch.sensors] = stretch.readings
             self._ages[begin + after, stretch.sensors] = back
         self.read: Mask = np.isfinite(self.readings)
+        self.false_starts = [False] * len(stretches)
+        """Whether each stretch's first readings are passed over, as they may be outliers."""
         self._firsts = [
-            np.array([stretch.first_reading(i, sensor.sigma) for i, sensor in enumerate(sensors)])
-            for stretch in self.stretches
+            [
+                np.array([s.first_reading(i, sensor.sigma, skipped) for i, sensor in enumerate(sensors)])
+                for skipped in (0, 1)
+            ]
+            for s in self.stretches
         ]
         self._model, self._compiler = _linearised(system), compiler
         self._filters: dict[Structure, Evaluator] = {}
@@ -128,6 +133,9 @@ class Predictor:
                 added[during] += (each := jump.size / (jump.last + 1 - jump.first))
                 variances[during] += (_JUMP_DOUBT * each or jump.sigma) ** 2
             own = data[self.edges[number] : self.edges[number + 1]]
+            if self.false_starts[number]:
+                flags = own[:, len(names) : 2 * len(names)]
+                flags[flags.argmax(axis=0), np.arange(len(names))] = 0.0
             rows = np.column_stack([moving, stretch.mean_inputs, stretch.inputs, own, variances, added])
             rows = np.pad(rows, ((0, -count % _CHUNK), (0, 0)), mode="edge")
             carried = self._start(number, values, given, lagged, slow)
@@ -137,11 +145,14 @@ class Predictor:
                 carried = course[-1]
             parts.append(found[:count])
         errors, variances, states = np.split(np.vstack(parts), [len(names), 2 * len(names)], axis=1)
-        return Innovations(np.where(self.read, errors, np.nan), np.where(self.read, variances, np.nan), states)
+        return Innovations(
+            np.where(self.read, errors, np.nan), np.where(self.read, variances, np.nan), states
+        )
 
     def take_over(self, other: "Predictor") -> None:
         """What has been found out about the same stretches under another build of the model."""
         self.doubts, self.read = other.doubts.copy(), other.read.copy()
+        self.false_starts = other.false_starts.copy()
         self.jumps = [
             [jump._replace(state=self._places[other.system.states[jump.state].name]) for jump in jumps]
             for jumps in other.jumps
@@ -164,7 +175,7 @@ class Predictor:
     def _start(self, number: int, values: Values, given: list[float], lagged: Array, slow: Array) -> Array:
         system, stretch = self.system, self.stretches[number]
         inputs = np.concatenate([stretch.inputs[0], given])
-        prior = system.prior(inputs, self._firsts[number]) or system.usual_estimate
+        prior = system.prior(inputs, self._firsts[number][self.false_starts[number]]) or system.usual_estimate
         mean = prior.mean.copy()
         known = {key.name: value for key, value in values.items() if key.kind == "constant"}
         if known := {n: v for n, v in (known | dict(stretch.starts)).items() if n in self._places}:
@@ -288,10 +299,14 @@ def _as_inputs(model: Model, names: Collection[str]) -> Model:
     x, z, u, p = symbols(model.equations)
     places = {parameter.name: index for index, parameter in enumerate(model.parameters)}
     kept = [name for name in places if name not in names]
-    new = [ca.vertcat(u, *(p[places[n]] for n in names)), ca.vertcat(ca.SX(0, 1), *(p[places[n]] for n in kept))]
+    new = [
+        ca.vertcat(u, *(p[places[n]] for n in names)),
+        ca.vertcat(ca.SX(0, 1), *(p[places[n]] for n in kept)),
+    ]
     return replace(
         model,
-        inputs=model.inputs + tuple(replace(model.variables[name], bounds=(-np.inf, np.inf)) for name in names),
+        inputs=model.inputs
+        + tuple(replace(model.variables[name], bounds=(-np.inf, np.inf)) for name in names),
         parameters=tuple(model.variables[name] for name in kept),
         equations=ca.Function("equations", [x, z, *new], list(model.equations(x, z, u, p))),
         settled=ca.Function("settled", [x, *new], [model.settled(x, u, p)]),

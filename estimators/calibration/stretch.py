@@ -43,9 +43,9 @@ class Stretch:
         own = self.sensors == sensor
         return self.positions[own], self.readings[own]
 
-    def first_reading(self, sensor: int, sigma: float) -> float:
+    def first_reading(self, sensor: int, sigma: float, skipped: int = 0) -> float:
         """The median of the first few if it is an outlier, and NaN if there is none."""
-        if not (readings := self.of(sensor)[1][:_FIRST_READINGS]).size:
+        if not (readings := self.of(sensor)[1][skipped:][:_FIRST_READINGS]).size:
             return np.nan
         middle = float(np.median(readings))
         spread = max(NORMAL_MAD * float(np.median(np.abs(readings - middle))), sigma)

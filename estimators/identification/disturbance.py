@@ -20,6 +20,7 @@ from estimators.interface import Array, Mask
 from estimators.native.buffers import Evaluator
 
 _CHUNK = 100  # samples in one call
+_UNREST = 1e3  # times the noise's variance, since a stretch need not begin at rest
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Disturbance:
 
     @classmethod
     def at(cls, point: Array) -> "Disturbance":
-        """From the artanh of partial autocorrelations, so that any point is stable; then two logs of ratios."""
+        """The point has the artanh of partial autocorrelations, so it is always stable, and then the logs of
+        the two other variances over that of e."""
         feedback = np.zeros(0)
         for partial in np.tanh(point[:-2]):
             feedback = np.append(feedback - partial * feedback[::-1], partial)
@@ -50,7 +52,9 @@ class Disturbance:
         """The covariance of x and its past values, for a unit variance of e."""
         order = len(self.feedback)
         step = self.transition[:order, :order]
-        return np.asarray(np.linalg.solve(np.eye(order**2) - np.kron(step, step), np.eye(order**2)[0]).reshape(order, order))
+        return np.asarray(
+            np.linalg.solve(np.eye(order**2) - np.kron(step, step), np.eye(order**2)[0]).reshape(order, order)
+        )
 
 
 @dataclass(frozen=True)
@@ -71,19 +75,25 @@ def filtered(disturbance: Disturbance, columns: Array, read: Mask, starts: Mask,
     size = len(step)
     row, noise = np.eye(size)[0] + np.eye(size)[-1], np.zeros(size)
     noise[[0, -1]] = disturbance.process, disturbance.drift
-    first = linalg.block_diag(disturbance.process * disturbance.spread, disturbance.drift * count / 4)
+    unrest = _UNREST * (disturbance.sensor + disturbance.process * disturbance.spread[0, 0])
+    first = linalg.block_diag(disturbance.process * disturbance.spread + unrest, disturbance.drift * count / 4)
     ahead, gained = row, disturbance.sensor
     for _ in range(horizon):
         ahead, gained = ahead @ step, gained + float(ahead**2 @ noise)
     fixed = np.concatenate([step.T.ravel(), noise, first.ravel(), ahead, [disturbance.sensor]])
 
     rows = np.pad(np.column_stack([read, starts, columns]), ((0, -count % _CHUNK), (0, 0)))
-    advance, carried, found = _chunk(size, width), np.zeros(size * (size + width)), np.empty((len(rows), 2 * width + 2))
+    advance, carried, found = (
+        _chunk(size, width),
+        np.zeros(size * (size + width)),
+        np.empty((len(rows), 2 * width + 2)),
+    )
     for at in range(0, count, _CHUNK):
         course, found[at : at + _CHUNK] = advance(carried, rows[at : at + _CHUNK], fixed)
         carried = course[-1]
     now = np.flatnonzero(read)
-    since = now - np.maximum.accumulate(np.where(starts, np.arange(count), 0))[now]
+    begins = np.maximum.accumulate(np.where(starts, np.arange(count), 0))[now]
+    since = now - now[np.searchsorted(now, begins)]  # its stretch's first reading
     then = np.where((since >= horizon)[:, None], found[np.maximum(now - horizon, 0), width + 1 :], np.nan)
     return Filtered(found[now, :width], found[now, width], columns[now] - then[:, :-1], then[:, -1] + gained)
 
@@ -92,7 +102,9 @@ def filtered(disturbance: Disturbance, columns: Array, read: Mask, starts: Mask,
 def _chunk(size: int, width: int) -> Evaluator:
     carried, data = ca.MX.sym("carried", size * (size + width)), ca.MX.sym("data", 2 + width)
     fixed = ca.MX.sym("fixed", 2 * size * (size + 1) + 1)
-    step, noise, first, ahead, sensor = ca.vertsplit(fixed, np.cumsum([0, size**2, size, size**2, size, 1]).tolist())
+    step, noise, first, ahead, sensor = ca.vertsplit(
+        fixed, np.cumsum([0, size**2, size, size**2, size, 1]).tolist()
+    )
     step, first = ca.reshape(step, size, size), ca.reshape(first, size, size)
     covariance, means = ca.horzsplit(ca.reshape(carried, size, size + width), [0, size, size + width])
     covariance = data[1] * first + (1 - data[1]) * (step @ covariance @ step.T + ca.diag(noise))

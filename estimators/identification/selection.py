@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from estimators.calibration.band import band_need
+from estimators.calibration.band import AHEAD, band_needs
 from estimators.calibration.stretch import NORMAL_MAD
 from estimators.identification.disturbance import Disturbance
 from estimators.identification.regression import FOLDS, Record, Regression, Term
@@ -47,7 +47,9 @@ class _Candidate:
     error: float
 
 
-def identify(record: Record, longest: int, most_states: int, horizon: int, on_step: Callable[[], None]) -> Identified:
+def identify(
+    record: Record, longest: int, most_states: int, horizon: int, on_step: Callable[[], None]
+) -> Identified:
     """Delays go up to `longest` periods, and their sum over the inputs to `most_states`."""
     search = _Search(record, longest, most_states, horizon, on_step)
     best, count = search.of_order(1, None), int(record.read.sum())
@@ -62,7 +64,9 @@ def identify(record: Record, longest: int, most_states: int, horizon: int, on_st
 
 
 class _Search:
-    def __init__(self, record: Record, longest: int, most_states: int, horizon: int, on_step: Callable[[], None]) -> None:
+    def __init__(
+        self, record: Record, longest: int, most_states: int, horizon: int, on_step: Callable[[], None]
+    ) -> None:
         self.record, self._longest, self._most_states = record, longest, most_states
         self._horizon, self._on_step = horizon, on_step
         self._inputs = range(record.inputs.shape[1])
@@ -72,25 +76,43 @@ class _Search:
         everything = [Term(source, delay) for source in self._inputs for delay in range(self._longest + 1)]
         if lower is None:
             # Until the delays are known, a few of each input stand in for them.
-            each = min(int(self.record.read.sum()) // (_READINGS_PER_TERM * len(self._inputs)), 6, self._longest)
-            delays = np.unique(np.geomspace(1, self._longest + 1, max(each, 1)).round() - 1).astype(int).tolist()
+            each = min(
+                int(self.record.read.sum()) // (_READINGS_PER_TERM * len(self._inputs)), 6, self._longest
+            )
+            delays = (
+                np.unique(np.geomspace(1, self._longest + 1, max(each, 1)).round() - 1).astype(int).tolist()
+            )
             terms = [Term(source, delay) for source in self._inputs for delay in delays]
-            guesses = [np.array([pole, ratio, -6.0]) for pole in (0.3, 1.2, 2.2) for ratio in (-2.0, 2.0, 6.0)]
+            guesses = [
+                np.array([pole, ratio, -6.0]) for pole in (0.3, 1.2, 2.2) for ratio in (-2.0, 2.0, 6.0)
+            ]
         else:
             terms = lower.terms
-            guesses = [np.r_[lower.point[:-2], more, np.clip(lower.point[-2:], -6, 6)] for more in (0.0, -0.5, -1.2)]
+            guesses = [
+                np.r_[lower.point[:-2], more, np.clip(lower.point[-2:], -6, 6)] for more in (0.0, -0.5, -1.2)
+            ]
         point = self._poles(guesses, terms)
         for _ in range(3):
-            before, terms = terms, [everything[i] for i in self._windows(self._regression(point, everything), terms if lower else [])]
+            before, terms = (
+                terms,
+                [
+                    everything[i]
+                    for i in self._windows(self._regression(point, everything), terms if lower else [])
+                ],
+            )
             if terms == before:
                 break
             point = self._poles([point], terms)
         regression, choice = self._regression(point, terms), list(range(len(terms)))
         while True:
             error, ridge = min((regression.held_out_error(choice, ridge), ridge) for ridge in _RIDGES)
-            fewer = [[i for i in choice if terms[i].input != source] for source in {terms[i].input for i in choice}]
-            without, rest = min(((regression.held_out_error(c, ridge), c) for c in fewer), default=(math.inf, []))
-            if not without <= _NO_WORSE * error:
+            fewer = [
+                [i for i in choice if terms[i].input != source] for source in {terms[i].input for i in choice}
+            ]
+            without, rest = min(
+                ((regression.held_out_error(c, ridge), c) for c in fewer), default=(math.inf, [])
+            )
+            if not without < _NO_WORSE * error:
                 return _Candidate(point, [terms[i] for i in choice], ridge, error)
             choice = rest
 
@@ -113,11 +135,15 @@ class _Search:
         regression, choice = self._regression(point, fit.terms), range(len(fit.terms))
         scores, errors = regression.scores(choice, fit.ridge), regression.held_out_errors(choice, fit.ridge)
         scale = max(math.sqrt(np.mean(scores**2)), 1e-6)
-        ahead = (errors / np.sqrt(regression.filtered.forecast_variances))[np.isfinite(errors)]
+        ahead = regression.held_out_scores(choice, fit.ridge)
+        far = Regression(self.record, Disturbance.at(point), fit.terms, AHEAD).held_out_scores(choice, fit.ridge)
         # The future may be like the worst block, and even that has had a say in the choice of the model.
-        blocks = min(max(len(ahead) // _FEWEST_IN_BLOCK, 1), FOLDS)
-        scale *= max(1.0, *(band_need(part / scale, scores / scale) for part in np.array_split(ahead, blocks)))
-        found, (*weights, constant) = Disturbance.at(point), regression.coefficients(choice, fit.ridge).tolist()
+        parts = np.array_split(ahead, min(max(len(ahead) // _FEWEST_IN_BLOCK, 1), FOLDS))
+        scale *= max(1.0, *(band_needs(part / scale, scores / scale).max() for part in [*parts, far] if part.size))
+        found, (*weights, constant) = (
+            Disturbance.at(point),
+            regression.coefficients(choice, fit.ridge).tolist(),
+        )
         return Identified(
             Disturbance(found.feedback, *(scale**2 * v for v in (found.process, found.sensor, found.drift))),
             dict(zip(fit.terms, weights, strict=True)),
@@ -134,12 +160,17 @@ class _Search:
 
     def _poles(self, guesses: Sequence[Array], terms: Sequence[Term]) -> Array:
         def cost(point: Array) -> float:
-            return self._regression(point, terms).cost(range(len(terms)), _FIRST_RIDGE / 100)
+            # Sparse readings cannot tell their own noise from the model's error. In doubt it is the model's.
+            disturbance = Disturbance.at(point)
+            doubt = math.log1p(disturbance.sensor / max(disturbance.spread[0, 0], 1.0))
+            return self._regression(point, terms).cost(range(len(terms)), _FIRST_RIDGE / 100) + doubt
 
         start = min(guesses, key=cost)
         bounds, least = [(-_SLOWEST, _SLOWEST)] * (len(start) - 2) + [_RATIOS] * 2, cost(start)
         options = {"maxiter": 25, "eps": 1e-4, "ftol": 1e-5}
-        found = optimize.minimize(lambda p: cost(p) - least - 1e3, start, method="L-BFGS-B", bounds=bounds, options=options)
+        found = optimize.minimize(
+            lambda p: cost(p) - least - 1e3, start, method="L-BFGS-B", bounds=bounds, options=options
+        )
         return np.asarray(found.x)
 
     def _windows(self, regression: Regression, known: Sequence[Term]) -> list[int]:
@@ -159,7 +190,11 @@ class _Search:
             if states > self._most_states or len(choice) * _READINGS_PER_TERM > regression.count:
                 return math.inf
             # The search for a delay is a parameter too.
-            return regression.cost(choice, _FIRST_RIDGE / 100) + price * len(choice) + math.log(span) * sum(map(bool, windows.values()))
+            return (
+                regression.cost(choice, _FIRST_RIDGE / 100)
+                + price * len(choice)
+                + math.log(span) * sum(map(bool, windows.values()))
+            )
 
         def improved(source: int) -> dict[int, range]:
             self._on_step()

@@ -11,13 +11,15 @@ from scipy import integrate, signal
 from typer.testing import CliRunner
 
 from estimators.calibration.noise import Z95, variances
+from estimators.calibration.predictor import Key
 from gateway.engine.readings import Row
 from gateway.errors import BadInput
 from gateway.site.documents import read_document
 from gateway.site.site import load_site, site_from
 from gateway.tools.calibration import stretches
-from gateway.tools.calibration.search import calibrate
-from gateway.tools.calibration.site_file import rewritten, with_constants, with_sigmas
+from gateway.tools.calibration.procedure import Procedure
+from gateway.tools.calibration.site_file import rewritten, with_constants, with_noise
+from gateway.tools.calibration.unknowns import Request
 from gateway.tools.cli.app import app
 from tests.support import FEEDER_BLENDER, HEATER_BOARD, WANDER, shared_data, simulated
 
@@ -44,6 +46,10 @@ boost = 1.0
 def run(*arguments):
     done = CliRunner().invoke(app, ["calibrate", *map(str, arguments)], catch_exceptions=False)
     return done.output
+
+
+def calibrate(site, stretches, names):
+    return Procedure(site, stretches, Request(names)).run()
 
 
 def lag_run(path, seed, first):
@@ -150,10 +156,11 @@ def test_an_upset_and_a_drift_leave_the_constants_alone():
         {"kind": "drift", "sensor": "C_B1_out", "at": 50, "size": 0.02, "hold": 25},
     ]
     rows = simulated(site, 200, events)
-    found = calibrate(site, stretches.select(site, [rows], []).stretches, ["alpha_F1"]).calibration
+    outcome = calibrate(site, stretches.select(site, [rows], []).stretches, ["alpha_F1"])
+    found, sigmas = outcome.calibration, [outcome.values[Key("sigma", name)] for name in site.config.sensors]
     assert found.constants["alpha_F1"].interval.value == pytest.approx(1.11e-5, rel=0.01)
     assert found.sensors["C_B1_out"].outliers == pytest.approx(25, abs=2)
-    assert [fit.sigma.value for fit in found.sensors.values()] == pytest.approx(site.system.sigmas, rel=0.2)
+    assert sigmas == pytest.approx(site.system.sigmas, rel=0.2)
 
 
 def test_intervals_hold_the_truth_under_slow_noise_where_plain_ones_fail():
@@ -199,7 +206,7 @@ def test_a_long_run_is_cut_at_gaps_and_down_to_where_the_inputs_move(lag, monkey
 def test_values_are_written_where_they_take_effect(path, overrides, values):
     site = load_site(path, overrides)
     sensor = next(iter(site.config.sensors))
-    document = with_sigmas(site, with_constants(site, site.document, values), {sensor: 0.125})
+    document = with_noise(site, with_constants(site, site.document, values), {Key("sigma", sensor): 0.125})
     text = rewritten(site, read_document(site.path), document)
     new = site_from(site.path, tomllib.loads(text))
     variables = new.system.model.variables

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 
-from estimators.calibration.band import WIDEST
 from estimators.calibration.noise import Interval
 from estimators.calibration.predictor import Key, Values
 from gateway.site.site import Site
@@ -18,6 +17,7 @@ _POOR_BEYOND = 0.5  # of a constant, for half its interval
 _LEAST_SIGMA = 1e-3  # of the site's; data that are quieter than this have no noise to fit
 _FEWEST_FOR_SIGMA = 20  # readings
 _MANY_OUTLIERS = 0.1
+_FLAGGED_FOR = 8  # readings, after an outlier
 _MISFIT_ABOVE = 10.0  # sigmas
 
 
@@ -57,16 +57,22 @@ def constants_table(site: Site, outcome: Outcome) -> Table:
 
 def sensors_table(site: Site, outcome: Outcome) -> Table:
     """In the units of the site file."""
-    rows: Table = [("Signal", "Readings", "Outliers", f"RMSE {'open loop' if outcome.solution else 'one reading ahead'}")]
+    rows: Table = [
+        ("Signal", "Readings", "Outliers", f"RMSE {'open loop' if outcome.solution else 'one reading ahead'}")
+    ]
     for name, fit in outcome.calibration.sensors.items():
         factor = file_units(site, name) if name in site.config.sensors else 1.0
-        rows += [(name, str(fit.readings), str(fit.outliers), f"{factor * fit.rmse:.3g}")] * bool(fit.readings)
+        rows += [(name, str(fit.readings), str(fit.outliers), f"{factor * fit.rmse:.3g}")] * bool(
+            fit.readings
+        )
     return rows
 
 
 def noise_table(site: Site, outcome: Outcome) -> Table:
     rows: Table = [("Noise", "Was", "Now", "95 % interval", "")]
-    for key, value in sorted(noise(site, outcome, outcome.values).items(), key=lambda pair: noise_keys(pair[0])[:2]):
+    for key, value in sorted(
+        noise(site, outcome, outcome.values).items(), key=lambda pair: noise_keys(pair[0])[:2]
+    ):
         factor = file_units(site, key.name) if key.kind == "sigma" else 1.0
         was = f"{factor * outcome.stated[key]:.3g}" if key in outcome.stated else ""
         note = f"widened {outcome.widened[key]:.1f} times" if key in outcome.widened else ""
@@ -106,21 +112,37 @@ def warnings(site: Site, outcome: Outcome, asked: Request, held_out: Scores | No
             yield f"the data cannot identify the noise of {name}, so its sigma stays; record more readings"
         if fit.outliers > _MANY_OUTLIERS * fit.readings:
             yield f"{fit.outliers} readings of {name} were left out; the sensor was faulty, or the model is"
-        if table and fit.rmse > _MISFIT_ABOVE * max(table.sigma, outcome.values[Key("sigma", name)]):
+        if (
+            table
+            and outcome.solution
+            and outcome.widened
+            and fit.rmse > _MISFIT_ABOVE * max(table.sigma, outcome.values[Key("sigma", name)])
+        ):
             yield f"the model misses {name} by over 10 sigmas, so its noise is large; check the equations and the units"
-    if WIDEST in outcome.widened.values():
-        yield f"the band is still too narrow with {WIDEST:g} times the fitted noise; check the equations"
+    if not outcome.wide_enough:
+        remedy = (
+            "leave out --keep-noise" if asked.keep_noise else "check the equations, and the data for faults"
+        )
+        yield f"the band is too narrow for the model's error, whatever the noise; {remedy}"
     if held_out is None:
         yield "no data could be held out to check the band; use `validate` on another run"
     else:
         yield from held_out.warnings
-        yield from (f"held out, {text}" for text in verdict.shortcomings(site, held_out, held_out=True))
+        excused = {
+            n: _FLAGGED_FOR * fit.outliers / max(fit.readings, 1) for n, fit in calibration.sensors.items()
+        }
+        found = verdict.shortcomings(site, held_out, "record a longer run, or mend the model", excused)
+        yield from (f"held out, {text}" for text in found)
 
 
 def _at_a_bound(site: Site, name: str, value: float) -> str:
     bounds = site.system.model.variables[name].bounds
     if bounds in ((-math.inf, math.inf), (0.0, math.inf)):
-        why = "the model has no meaning beyond" if is_physical(site, name) else "the data do not prove the other sign"
+        why = (
+            "the model has no meaning beyond"
+            if is_physical(site, name)
+            else "the data do not prove the other sign"
+        )
         return f"{name} ended at zero, as its sign is locked: {why}; check the signs in the equations"
     return f"{name} ended on its bound of {value:.5g}; check the model, or give it wider `bounds`"
 
@@ -130,7 +152,11 @@ def notes(site: Site, outcome: Outcome, asked: Request) -> Iterator[str]:
     if not asked.names:
         yield "only the noise was fitted; add --fit auto to fit the parameters too"
     elif outcome.fed_back or outcome.unstable:
-        why = f"the readings act back on {', '.join(outcome.fed_back)}" if outcome.fed_back else "the model is unstable"
+        why = (
+            f"the readings act back on {', '.join(outcome.fed_back)}"
+            if outcome.fed_back
+            else "the model is unstable"
+        )
         yield f"{why}, so the parameters were fitted by prediction error"
     for name, anchor in solution.anchors.items() if solution else ():
         yield f"{name} is such that {anchor} is {variables[anchor].value or 0:g} when the first run begins"

@@ -30,7 +30,9 @@ def check(
     """`periods` begin with a lead-in, before which the model had these `states`."""
     system, inputs = site.system, periods[0][0].inputs
     mean = np.array([states.get(state.name, 0.0) for state in system.states])
-    mean = np.where([s.name in states for s in system.states], mean, system.settled(mean, inputs).full().ravel())
+    mean = np.where(
+        [s.name in states for s in system.states], mean, system.settled(mean, inputs).full().ravel()
+    )
     scorer = Scorer(site.with_plain_filter(), {n: n for n in references if n not in site.tags}, on_sample)
     scorer.score(
         [(replace(snapshot, batch=""), seen) for snapshot, seen in periods],

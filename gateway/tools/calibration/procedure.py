@@ -23,7 +23,7 @@ from gateway.tools.calibration.unknowns import Request
 from gateway.tools.calibration.whole_numbers import Count
 
 _UNSTABLE_ABOVE = 3.0  # the log of an error's growth through a stretch
-_ADEQUATE_BELOW = 1.3  # the factor by which the band far ahead is too narrow
+_MOST_SCANS = 3
 _AUTO_WITHIN = 0.5  # of a constant, for half its interval
 _PARTNER_ABOVE = 0.9  # correlation
 
@@ -37,6 +37,7 @@ class Outcome:
     noise: dict[Key, Interval] = field(default_factory=dict)
     """As the likelihood has it."""
     widened: dict[Key, float] = field(default_factory=dict)
+    wide_enough: bool = True
     counts: dict[str, Count] = field(default_factory=dict)
     solution: Solution | None = None
     """The free run, if the constants are from one."""
@@ -63,16 +64,24 @@ class Procedure:
         self._outcome = Outcome(stated=self._tied.stated)
 
     def run(self) -> Outcome:
-        tied, outcome = self._tied, self._outcome
-        self._step = "Fitting by prediction error"
         try:
-            self._fit.begin()
-            tied.settle()
+            return self._run()
         except NotFinite:
             raise _not_finite(self._site) from None
-        outcome.upsets, outcome.released = self._fit.allow_for_upsets(), self._fit.loosen_starts()
-        if outcome.upsets or outcome.released:
+
+    def _run(self) -> Outcome:
+        tied, outcome = self._tied, self._outcome
+        self._step = "Fitting by prediction error"
+        self._fit.begin()
+        tied.settle()
+        for _ in range(_MOST_SCANS):
+            if not tied.scan_delays():
+                break
             tied.settle()
+        outcome.upsets = self._fit.allow_for_upsets()
+        if self._fit.mend_starts() or outcome.upsets:
+            tied.settle()
+        outcome.released = self._fit.loosened
         self._choose_structure()
         self._choose_constants()
         best = self._fit.best
@@ -82,7 +91,7 @@ class Procedure:
         if not (outcome.fed_back or outcome.unstable):
             self._by_free_run()
         self._fit_noise()
-        outcome.values, outcome.widened = self._finished()
+        outcome.values, outcome.widened, outcome.wide_enough = self._finished()
         return outcome
 
     def without_the_end(self, samples: int, lead_in: int) -> tuple[Values, dict[str, float]]:
@@ -111,7 +120,11 @@ class Procedure:
 
     def _choose_structure(self) -> None:
         tied, outcome = self._tied, self._outcome
-        plain = [name for name, table in self._site.config.sensors.items() if not (table.noise or self._asked.keep_sigma)]
+        plain = [
+            name
+            for name, table in self._site.config.sensors.items()
+            if not (table.noise or self._asked.keep_sigma)
+        ]
         self._step = "Trying coloured noise"
         self._fit.try_colours(plain)
         for _ in range(min(len(tied.numbers), 2)):  # one blender's number bears on the next one's
@@ -127,9 +140,11 @@ class Procedure:
         if lagging := fit.try_lags(plain):
             if not fit.best.converged:
                 fit.refit()
-            if band.shortfalls(fit.predictor, fit.values, self._references)[0].max() > _ADEQUATE_BELOW:
+            if band.band(fit.predictor, fit.values, self._references).needs.max() > band.TOLERATED:
                 outcome.refused_lags = lagging
                 fit.values, fit.unknowns, fit.best = before
+            elif fit.drop_colours([name for name in plain if Key("share", name) not in tied.stated]):
+                fit.refit()
 
     def _choose_constants(self) -> None:
         self._step, fit = "Asking what the data identify", self._fit
@@ -145,13 +160,17 @@ class Procedure:
         for key, correlations in zip(keys, np.abs(covariance) / np.outer(spreads, spreads), strict=True):
             value, unknown = fit.values[key], first.unknowns[key]
             given = narrow.get(key, Interval(value, value, value))
-            whole = Interval(value, min(wide[key].lowest, given.lowest), max(wide[key].highest, given.highest))
+            whole = Interval(
+                value, min(wide[key].lowest, given.lowest), max(wide[key].highest, given.highest)
+            )
             constants[key.name] = Constant(
                 interval=given if key.name in self._asked.optional and key in free else whole,
                 given_held=given,
                 held=key not in free,
                 at_bound=min(abs(value - unknown.lower), abs(value - unknown.upper)) < 0.01 * unknown.knee,
-                partners=[k.name for k, c in zip(keys, correlations, strict=True) if c > _PARTNER_ABOVE and k != key],
+                partners=[
+                    k.name for k, c in zip(keys, correlations, strict=True) if c > _PARTNER_ABOVE and k != key
+                ],
             )
         sensors, found = {}, fit.best.innovations
         for index, sensor in enumerate(fit.predictor.system.sensors):
@@ -172,7 +191,10 @@ class Procedure:
             outcome.unstable = True
             return
         free = assess(solution)
-        outcome.calibration, outcome.released = replace(free, constants=found | free.constants), solution.released
+        outcome.calibration, outcome.released = (
+            replace(free, constants=found | free.constants),
+            solution.released,
+        )
         self._fit.values |= {Key("constant", name): c.interval.value for name, c in free.constants.items()}
         self._fit.unknowns = {key: u for key, u in self._fit.unknowns.items() if key.kind != "constant"}
         self._tied.rebuild()
@@ -180,10 +202,17 @@ class Procedure:
     def _free_run(self, stretches: Sequence[Stretch], names: Sequence[str]) -> Solution:
         site, values = self._site, self._fit.values
         document = without_dynamics(with_constants(site, site.document, self._tied.numbers))
-        document = with_noise(site, document, {key: value for key, value in values.items() if key.kind == "lag"})
+        document = with_noise(
+            site, document, {key: value for key, value in values.items() if key.kind == "lag"}
+        )
         guesses = {name: values[Key("constant", name)] for name in names}
         return fit_free_run(
-            site_from(site.path, document), stretches, self._tied.references, guesses, self._tied.signed, self._tick
+            site_from(site.path, document),
+            stretches,
+            self._tied.references,
+            guesses,
+            self._tied.signed,
+            self._tick,
         )
 
     def _take(self, solution: Solution) -> None:
@@ -204,13 +233,16 @@ class Procedure:
         if kept or self._outcome.solution:
             fit.refit()
         fit.drop_needless([key for key in fit.unknowns if key.kind == "noise" and not stated[key]])
-        self._outcome.noise = dict(intervals(fit.best, [key for key in fit.unknowns if key.kind != "constant"]))
+        self._outcome.noise = dict(
+            intervals(fit.best, [key for key in fit.unknowns if key.kind != "constant"])
+        )
 
-    def _finished(self) -> tuple[Values, dict[Key, float]]:
+    def _finished(self) -> tuple[Values, dict[Key, float], bool]:
         fit = self._fit
         noises = [key for key in fit.unknowns if key.kind == "noise"]
-        found = band.widened(fit.predictor, fit.values, noises, self._references, self._tick)
-        return found.values, found.factors
+        factors, enough = band.widening(fit.predictor, fit.values, noises, self._references, self._tick)
+        raised = {key: factor for key, factor in factors.items() if factor > 1}
+        return fit.values | {key: fit.values[key] * factor for key, factor in raised.items()}, raised, enough
 
 
 def _not_finite(site: Site) -> BadInput:

@@ -74,7 +74,9 @@ def edited(source: str, before: Document, after: Document) -> str:
             table = table[key]
         if value is None:
             del table[keys[-1]]
-        elif isinstance(value, dict) and (isinstance(table, InlineTable) or keys[-1] in table or len(keys) > 2):
+        elif isinstance(value, dict) and (
+            isinstance(table, InlineTable) or keys[-1] in table or len(keys) > 2
+        ):
             table[keys[-1]] = inline = tomlkit.inline_table()
             inline.update(value)
         else:

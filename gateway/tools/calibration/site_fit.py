@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimators.calibration.fitting import NotFinite
-from estimators.calibration.likelihood import Unknown
+from estimators.calibration.likelihood import Unknown, cost_of
 from estimators.calibration.prediction_error import WORTHWHILE, PredictionError, noise_unknown
 from estimators.calibration.predictor import Key, Predictor, Values
 from estimators.calibration.stretch import Stretch
@@ -23,6 +23,7 @@ from gateway.tools.calibration.unknowns import Request, constant_unknown, is_phy
 
 _REFERENCE_SIGMA = 0.01  # of a reference's range, as a first guess
 _FIRST_NOISE = 1e-3  # of a state's size in a period, for one that has none
+_SCANNED = 40  # lengths of a delay
 _UNSURE = 4.0  # the width of the prior on such guesses
 
 
@@ -37,9 +38,13 @@ class SiteFit:
     ) -> None:
         """`references` are labs, and variables that were measured for these runs only."""
         self.site, self.stretches, self._on_iteration = site, stretches, on_iteration
-        self.numbers = {n: count for n, count in site.config.model.whole_numbers().items() if n in asked.names}
+        self.numbers = {
+            n: count for n, count in site.config.model.whole_numbers().items() if n in asked.names
+        }
         self.names = [name for name in asked.names if name not in self.numbers]
-        self.references = [self._reference(name, len(site.config.sensors) + n) for n, name in enumerate(references)]
+        self.references = [
+            self._reference(name, len(site.config.sensors) + n) for n, name in enumerate(references)
+        ]
         self.signed: set[str] = set()
         """The constants that may pass through zero."""
         self._built = self._site_at({})
@@ -55,14 +60,20 @@ class SiteFit:
             key = Key("sigma", sensor.name)
             self.stated[key] = sensor.sigma
             if sensor.name not in site.config.labs:
-                unknowns[key] = noise_unknown(sensor.sigma, 2.0 if sensor.name in site.config.sensors else _UNSURE)
+                unknowns[key] = noise_unknown(
+                    sensor.sigma, 2.0 if sensor.name in site.config.sensors else _UNSURE
+                )
         self.fit = PredictionError(predictor, {}, unknowns, on_iteration)
-        for index, (name, table) in enumerate(site.config.sensors.items()):
+        for index, table in enumerate(site.config.sensors.values()):
             colour = table.colour and (table.colour.share, table.colour.time)
             for feature, given in (("lag", table.lag and (table.lag,)), ("colour", colour)):
-                for (key, u), value in zip(self.fit.sensor_unknowns(feature, index).items(), given or (), strict=False):
+                for (key, u), value in zip(
+                    self.fit.sensor_unknowns(feature, index).items(), given or (), strict=False
+                ):
                     self.stated[key] = value
-                    self.fit.unknowns[key] = replace(u, usual=value, lower=min(u.lower, value), upper=max(u.upper, value))
+                    self.fit.unknowns[key] = replace(
+                        u, usual=value, lower=min(u.lower, value), upper=max(u.upper, value)
+                    )
         self.fit.values = self.stated | {key: unknown.usual for key, unknown in self.fit.unknowns.items()}
 
     def settle(self) -> None:
@@ -73,13 +84,17 @@ class SiteFit:
             locked = [
                 key.name
                 for key, unknown in fit.unknowns.items()
-                if key.kind == "constant" and key.name not in tried and abs(fit.values[key]) < 0.2 * unknown.knee
+                if key.kind == "constant"
+                and key.name not in tried
+                and abs(fit.values[key]) < 0.2 * unknown.knee
             ]
             tried |= set(locked)
             if released := [name for name in locked if not is_physical(self.site, name)]:
                 before = fit.values, fit.unknowns, fit.best
                 fit.unknowns = fit.unknowns | {
-                    Key("constant", name): replace(fit.unknowns[Key("constant", name)], lower=-math.inf, upper=math.inf)
+                    Key("constant", name): replace(
+                        fit.unknowns[Key("constant", name)], lower=-math.inf, upper=math.inf
+                    )
                     for name in released
                 }
                 fit.refit()
@@ -91,6 +106,31 @@ class SiteFit:
                 break
             else:
                 fit.refit()
+
+    def scan_delays(self) -> bool:
+        """Whether some delay fits better at quite another length. Between those lie local minima."""
+        fit, period, moved = self.fit, self.site.config.period, False
+        for name in self.names if self._built.system.model.memory else ():
+            key = Key("constant", name)
+            try:
+                size = len(self._site_at(fit.values).system.states)
+                longer = self._site_at(fit.values | {key: 2 * fit.values[key] or 10 * period})
+                if len(longer.system.states) < size + _SCANNED // 2:
+                    longer = self._site_at(fit.values | {key: 8 * fit.values[key] or 10 * period})
+                if len(longer.system.states) <= size:
+                    continue
+                # The parameter need not be in seconds, so its range is that which the longer model holds.
+                top = 2 * float(longer.system.model.variables[name].value or 0.0)
+                predictor, unknown = self._predictor(longer, fit.predictor), fit.unknowns[key]
+                grid = np.clip(np.linspace(0, top, _SCANNED), unknown.lower, unknown.upper).tolist()
+                tries = [fit.values, *(fit.values | {key: value} for value in grid)]
+                costs = [cost_of(predictor, predictor.run(values)) for values in tries]
+                if min(costs) < costs[0] - 1:
+                    self._built = self._site_at(best := tries[int(np.argmin(costs))])
+                    fit.values, fit.predictor, moved = best, self._predictor(self._built, predictor), True
+            except BadInput:  # it is as long as it may be
+                continue
+        return moved
 
     def rebuild(self) -> bool:
         """If the present constants need that."""
@@ -115,11 +155,16 @@ class SiteFit:
                 fit.predictor = self._predictor(built, near.predictor)
                 groups, before = fit.predictor.groups, near.predictor.groups
                 fresh = self._noise_unknowns(fit.predictor)
-                fit.unknowns = fresh | {k: u for k, u in near.unknowns.items() if k.kind != "noise" or k in fresh}
+                fit.unknowns = fresh | {
+                    k: u for k, u in near.unknowns.items() if k.kind != "noise" or k in fresh
+                }
                 fit.values = {key: unknown.usual for key, unknown in fresh.items()} | near.values
                 changed = [Key("noise", g) for g in groups if len(groups[g]) != len(before.get(g, ()))]
                 unit = name.partition("_")[2]
-                fit.refit(6, [*changed, *(k for k in fit.unknowns if k.kind == "constant" and k.name.endswith(unit))])
+                fit.refit(
+                    6,
+                    [*changed, *(k for k in fit.unknowns if k.kind == "constant" and k.name.endswith(unit))],
+                )
             except (BadInput, NotFinite):  # the site may name a compartment that is now gone
                 return math.inf
             tried[number] = fit, built
@@ -141,7 +186,9 @@ class SiteFit:
         """Without the sensors' lag and colour, which the predictor adds itself."""
         constants = {key.name: value for key, value in values.items() if key.kind == "constant"}
         changes = constants | self.numbers | dict(numbers or {})
-        return site_from(self.site.path, without_dynamics(with_constants(self.site, self.site.document, changes)))
+        return site_from(
+            self.site.path, without_dynamics(with_constants(self.site, self.site.document, changes))
+        )
 
     def _predictor(self, site: Site, before: Predictor | None = None) -> Predictor:
         system = site.system

@@ -71,7 +71,9 @@ def _cut(
         ]
         if len(taken) >= SHORTEST and readings:
             positions, sensors, values = np.array(sorted(readings)).T
-            held, means = (np.array([getattr(s, kind) for s, _ in taken]) for kind in ("inputs", "mean_inputs"))
+            held, means = (
+                np.array([getattr(s, kind) for s, _ in taken]) for kind in ("inputs", "mean_inputs")
+            )
             own = starts if opens_run else {}
             yield Stretch(held, means, sensors.astype(int), positions, values, opens_run, own), taken
             opens_run = False
@@ -80,9 +82,13 @@ def _cut(
         taken = []
 
     patience = max(
-        site.periods(max([site.bad_after, *(3 * (s.interval or 0) for s in site.config.sensors.values())])), 100
+        site.periods(max([site.bad_after, *(3 * (s.interval or 0) for s in site.config.sensors.values())])),
+        100,
     )
-    waits = any(state.start_from in site.config.sensors or state.start_from in site.system.measured for state in site.system.states)
+    waits = any(
+        state.start_from in site.config.sensors or state.start_from in site.system.measured
+        for state in site.system.states
+    )
     for snapshot, seen in periods(site, rows, references):
         lost, silent = 0 if snapshot.inputs_known else lost + 1, 0 if seen else silent + 1
         # In a long gap the inputs only seem to hold.

@@ -58,7 +58,12 @@ def limits(site: Site, name: str, *, signed: bool) -> tuple[float, float]:
     """Its `bounds`. At first one that has none keeps its sign, as a poor start could take it anywhere."""
     variable = site.system.model.variables[name]
     (lower, upper), value = variable.bounds, variable.value
-    if not value or variable.estimated or signed or (lower, upper) not in ((-math.inf, math.inf), (0.0, math.inf)):
+    if (
+        not value
+        or variable.estimated
+        or signed
+        or (lower, upper) not in ((-math.inf, math.inf), (0.0, math.inf))
+    ):
         return lower, upper
     return (_LEAST_SHARE * value, math.inf) if value > 0 else (-math.inf, _LEAST_SHARE * value)
 
@@ -89,7 +94,9 @@ def is_physical(site: Site, name: str) -> bool:
 
 def _is_finite(system: System) -> bool:
     point = system.usual_state, system.usual_inputs
-    return bool(np.isfinite(system.rate(*point).full()).all() and np.isfinite(system.expected(*point).full()).all())
+    return bool(
+        np.isfinite(system.rate(*point).full()).all() and np.isfinite(system.expected(*point).full()).all()
+    )
 
 
 def noise_groups(site: Site) -> dict[str, list[str]]:

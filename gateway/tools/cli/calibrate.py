@@ -55,8 +55,13 @@ def calibrate_files(
         if count := held_out.length(selection.ending, sum(len(s.inputs) for s in selection.stretches)):
             with contextlib.suppress(NotFinite, BadInput):  # the rest of the data may not determine a model
                 values, states = procedure.without_the_end(count, LEAD_IN)
-                trial, ending = site_from(site.path, changed(site.document, values)), selection.ending[-count - LEAD_IN :]
-                scores = held_out.check(trial, ending, states, references, lambda: report("Checking the band"))
+                trial, ending = (
+                    site_from(site.path, changed(site.document, values)),
+                    selection.ending[-count - LEAD_IN :],
+                )
+                scores = held_out.check(
+                    trial, ending, states, references, lambda: report("Checking the band")
+                )
 
     print_tables(
         findings.constants_table(site, outcome),
@@ -84,7 +89,9 @@ def _run(site: Site, text: str) -> Run:
             paths.append(Path(part))
             continue
         if name not in states:
-            raise BadInput(f"--run {part}: is no file, state or estimated parameter; {suggestion(name, states)}")
+            raise BadInput(
+                f"--run {part}: is no file, state or estimated parameter; {suggestion(name, states)}"
+            )
         lower, upper = site.system.model.variables[name].bounds
         with contextlib.suppress(ValueError):
             if math.isfinite(float(number)) and lower <= float(number) <= upper:

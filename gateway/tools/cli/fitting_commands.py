@@ -83,10 +83,13 @@ def identify(
     data: DataPaths,
     layout: list[str],
     inputs: Annotated[list[str], typer.Option(metavar="NAMES", help="The tags to choose from, such as a,b.")],
-    outputs: Annotated[list[str], typer.Option(metavar="NAMES", help="What to estimate. Each is a sensor too.")],
+    outputs: Annotated[
+        list[str], typer.Option(metavar="NAMES", help="What to estimate. Each is a sensor too.")
+    ],
     out: Annotated[Path, typer.Option(metavar="SITE.toml", help="Where to write the site file.")],
     period: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Such as 30s. Default: the time between the inputs' rows.")
+        str | None,
+        typer.Option(metavar="TIME", help="Such as 30s. Default: the time between the inputs' rows."),
     ] = None,
     horizon: Annotated[
         int, typer.Option(min=1, max=300, help="For how many periods without a reading it must predict well.")

@@ -58,19 +58,26 @@ def identify_files(
         return site_from(out, overridden(tomllib.loads(provisional(title, inputs, outputs, timing)), changes))
 
     with text_writer(out, data) as write, progress_bars() as progress:
-        first = reader(records.Timing(given or _FIRST_PERIOD, {}, None), [c for c in early if c.startswith(("data.", "period="))])
+        first = reader(
+            records.Timing(given or _FIRST_PERIOD, {}, None),
+            [c for c in early if c.startswith(("data.", "period="))],
+        )
         given = first.config.period if any(change.startswith("period=") for change in early) else given
         with reading(progress), open_runs(data, first) as runs:
             timing = records.timing(runs[0].rows(), inputs, outputs, given)
             if math.isinf(timing.period):
-                raise BadInput(*runs[0].remarks(), f"{runs[0].name}: no input has two values; record a longer run")
+                raise BadInput(
+                    *runs[0].remarks(), f"{runs[0].name}: no input has two values; record a longer run"
+                )
             site = reader(timing, early)
             selection = stretches.select(site, (run.rows() for run in runs), [])
             remarks, source = [remark for run in runs for remark in run.remarks()], runs[0].name
         found, report, models = selection.stretches, steps(progress), []
         taken = np.vstack([np.zeros((0, len(inputs))), *(stretch.inputs for stretch in found)])
         values = dict(zip((variable.name for variable in site.system.model.inputs), taken.T, strict=True))
-        moving = [name for name in values if len(taken) and np.ptp(values[name]) > 1e-9 * np.abs(values[name]).max()]
+        moving = [
+            name for name in values if len(taken) and np.ptp(values[name]) > 1e-9 * np.abs(values[name]).max()
+        ]
         for index, name in enumerate(outputs):
             readings = np.concatenate([[], *(stretch.of(index)[1] for stretch in found)])
             if len(readings) < FEWEST_READINGS or not np.ptp(readings) or not moving:
@@ -81,23 +88,41 @@ def identify_files(
                 )
             scaled = records.scaled(found, index, [list(values).index(tag) for tag in moving])
             longest = max(min(LONGEST_DELAY, len(taken) // 15, _MOST_TERMS // len(moving)), 1)
-            ahead = min(horizon + site.periods(site.config.sensors[name].delay), max(len(s.inputs) for s in found) // 3)
+            ahead = min(
+                horizon + site.periods(site.config.sensors[name].delay),
+                max(len(s.inputs) for s in found) // 3,
+            )
             step = functools.partial(report, f"Identifying {name}")
-            models.append(OutputModel(name, moving, scaled, identify(scaled.record, longest, _MOST_STATES // len(outputs), ahead, step)))
+            models.append(
+                OutputModel(
+                    name,
+                    moving,
+                    scaled,
+                    identify(scaled.record, longest, _MOST_STATES // len(outputs), ahead, step),
+                )
+            )
         text = site_text(title, models, values, timing)
         unused = [name for name in inputs if not any(name in model.used for model in models)]
-        dropped = tuple(p for name in unused for p in (f"inputs.{name}.", f"inputs.{name}=", f"data.columns.{name}="))
-        after = overridden(tomllib.loads(text), [change for change in changes if not change.startswith(dropped)])
+        dropped = tuple(
+            p for name in unused for p in (f"inputs.{name}.", f"inputs.{name}=", f"data.columns.{name}=")
+        )
+        after = overridden(
+            tomllib.loads(text), [change for change in changes if not change.startswith(dropped)]
+        )
         text = edited(text, tomllib.loads(text), after)
         site_from(out, tomllib.loads(text))
         write(text)
 
     print_tables(_terms_table(models, timing.period), _errors_table(models))
-    remarks.append(f"Used {len(taken):,} of {selection.offered:,} samples, with a period of {timing.period:g} s.")
+    remarks.append(
+        f"Used {len(taken):,} of {selection.offered:,} samples, with a period of {timing.period:g} s."
+    )
     for why, names in (("add nothing", set(moving)), ("never move", set(inputs) - set(moving))):
         if listed := ", ".join(name for name in unused if name in names):
             remarks.append(f"Note: these inputs {why}, and were left out: {listed}.")
-    remarks += [f"Warning: {warning}." for warning in _warnings(models, {name: values[name] for name in moving})]
+    remarks += [
+        f"Warning: {warning}." for warning in _warnings(models, {name: values[name] for name in moving})
+    ]
     print(*remarks, f"Wrote {out}.", sep="\n", file=sys.stderr)
 
 
@@ -133,11 +158,22 @@ def _terms_table(models: Sequence[OutputModel], period: float) -> Table:
 
 
 def _errors_table(models: Sequence[OutputModel]) -> Table:
-    rows: Table = [("Output", "Order", "Outliers", "Cross-validated RMSE", "coverage", "RMSE without a model")]
+    rows: Table = [
+        ("Output", "Order", "Outliers", "Cross-validated RMSE", "coverage", "RMSE without a model")
+    ]
     for model in models:
         found = model.found
         error, plain = (f"{value * model.scaled.spread:.3g}" for value in (found.error, found.plain_error))
-        rows.append((model.name, str(len(found.disturbance.feedback)), str(found.outliers), error, percent(found.coverage), plain))
+        rows.append(
+            (
+                model.name,
+                str(len(found.disturbance.feedback)),
+                str(found.outliers),
+                error,
+                percent(found.coverage),
+                plain,
+            )
+        )
     return rows
 
 
@@ -146,5 +182,8 @@ def _warnings(models: Sequence[OutputModel], values: dict[str, Array]) -> Iterat
         if not model.used or model.found.error > _USELESS_ABOVE * model.found.plain_error:
             yield f"the inputs say little about {model.name}; try other inputs, or a longer --period for longer delays"
     for a, b in itertools.combinations(values, 2):
-        if any({a, b} & set(model.used) for model in models) and abs(np.corrcoef(values[a], values[b])[0, 1]) > _ALIKE_ABOVE:
+        if (
+            any({a, b} & set(model.used) for model in models)
+            and abs(np.corrcoef(values[a], values[b])[0, 1]) > _ALIKE_ABOVE
+        ):
             yield f"{a} and {b} move together, so the model holds only while they do"

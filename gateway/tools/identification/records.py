@@ -27,7 +27,9 @@ class Timing:
     late_within: float | None
 
 
-def timing(rows: Iterable[Row], inputs: Sequence[str], outputs: Sequence[str], period: float | None) -> Timing:
+def timing(
+    rows: Iterable[Row], inputs: Sequence[str], outputs: Sequence[str], period: float | None
+) -> Timing:
     """The period is by default the usual time between the values of the most frequent input."""
     seen: dict[str, list[tuple[float, float, float]]] = {name: [] for name in [*inputs, *outputs]}
     for row in itertools.islice(rows, _ROWS_SURVEYED):
@@ -74,7 +76,15 @@ def scaled(stretches: Sequence[Stretch], sensor: int, columns: Sequence[int]) ->
         positions, values = stretch.of(sensor)
         readings[begin + np.rint(positions).astype(int)], starts[begin] = values, True
         begin += len(stretch.inputs)
-    means, spreads = np.array([rounded(mean, spread) for mean, spread in zip(inputs.mean(axis=0), inputs.std(axis=0), strict=True)]), inputs.std(axis=0)
+    means, spreads = (
+        np.array(
+            [
+                rounded(mean, spread)
+                for mean, spread in zip(inputs.mean(axis=0), inputs.std(axis=0), strict=True)
+            ]
+        ),
+        inputs.std(axis=0),
+    )
     mean, spread = float(np.nanmean(readings)), float(np.nanstd(readings))
     record = Record((inputs - means) / spreads, (later - means) / spreads, (readings - mean) / spread, starts)
     return Scaled(record, means, spreads, mean, spread)

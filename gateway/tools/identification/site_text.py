@@ -54,7 +54,9 @@ class OutputModel:
         """An input's coefficient at each delay, in the tags' units."""
         index, scaled = self.inputs.index(name), self.scaled
         factor = scaled.spread / float(scaled.input_spreads[index])
-        return {term.delay: weight * factor for term, weight in self.found.terms.items() if term.input == index}
+        return {
+            term.delay: weight * factor for term, weight in self.found.terms.items() if term.input == index
+        }
 
     def gain(self, name: str) -> float:
         return sum(self.weights(name).values()) / (1 - float(self.found.disturbance.feedback.sum()))
@@ -69,7 +71,9 @@ def provisional(name: str, inputs: Sequence[str], outputs: Sequence[str], timing
     parts = [_head(name, timing), *(_table(f"inputs.{tag}", {"node": f"s={tag}"}) for tag in inputs)]
     for tag in outputs:
         parts.append(_table(f"model.states.{tag}", {"rate": "0", "initial": 0.0, "sigma": 1.0, "noise": 1.0}))
-        parts.append(_table(f"sensors.{tag}", {"node": f"s={tag}", "sigma": 1.0} | timing.sensors.get(tag, {})))
+        parts.append(
+            _table(f"sensors.{tag}", {"node": f"s={tag}", "sigma": 1.0} | timing.sensors.get(tag, {}))
+        )
     return "\n".join(parts)
 
 
@@ -85,10 +89,18 @@ def site_text(name: str, models: Sequence[OutputModel], inputs: Mapping[str, Arr
     for model in models:
         scaled, noise = model.scaled, model.found.disturbance
         sigma = scaled.spread * math.sqrt(max(noise.sensor, _LEAST_SIGMA**2 * (noise.process + noise.drift)))
-        keys = {"node": f"s={model.name}", "nominal": rounded(scaled.mean, scaled.spread), "sigma": _short(sigma)}
+        keys = {
+            "node": f"s={model.name}",
+            "nominal": rounded(scaled.mean, scaled.spread),
+            "sigma": _short(sigma),
+        }
         parts.append(_table(f"sensors.{model.name}", keys | timing.sensors[model.name]))
-        ends = scaled.mean + scaled.spread * np.array([np.nanmin(scaled.record.readings), np.nanmax(scaled.record.readings)])
-        parts.append(_table(f"outputs.{model.name}", {"range": [rounded(end, scaled.spread) for end in ends]}))
+        ends = scaled.mean + scaled.spread * np.array(
+            [np.nanmin(scaled.record.readings), np.nanmax(scaled.record.readings)]
+        )
+        parts.append(
+            _table(f"outputs.{model.name}", {"range": [rounded(end, scaled.spread) for end in ends]})
+        )
     return "\n".join(parts)
 
 
@@ -133,7 +145,9 @@ def _equations(model: OutputModel, period: float) -> Iterator[str]:
 def _head(name: str, timing: Timing) -> str:
     late = f'late_within = "{timing.late_within:.10g}s"\n' if timing.late_within else ""
     deadline = min(timing.period / 2, _LONGEST_DEADLINE)
-    return _HEAD.format(name=json.dumps(name, ensure_ascii=False), period=timing.period, deadline=deadline, late=late)
+    return _HEAD.format(
+        name=json.dumps(name, ensure_ascii=False), period=timing.period, deadline=deadline, late=late
+    )
 
 
 def _table(heading: str, keys: Mapping[str, Any]) -> str:

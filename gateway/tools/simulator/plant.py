@@ -58,7 +58,13 @@ class Plant:
         )
         self._state_index = {state.name: index for index, state in enumerate(system.states)}
         self._input_index = {variable.name: index for index, variable in enumerate(model.inputs)}
-        self._wander  = np.array([scenario.wander.get(state.name, 0.0) for state in system.states])
+        colours = {f"{sensor.through}.error" for sensor in site.system.sensors}
+        self._wander = np.array(
+            [
+                s.noise * scenario.noise if s.name in colours else scenario.wander.get(s.name, 0.0)
+                for s in system.states
+            ]
+        )
         self._batch = {BATCH: 1.0} if site.config.batch else {}
         self._truth_columns = truth_columns(site)
         self._advance = Evaluator(system.advance)

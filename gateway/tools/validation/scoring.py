@@ -67,7 +67,9 @@ class Scorer:
         self._columns = {name: index for index, name in enumerate(self._parts)}
         self._copy = SoftSensor(self._site)
 
-    def score(self, periods: Sequence[Period], *, start: Estimate | None = None, thorough: bool = True) -> None:
+    def score(
+        self, periods: Sequence[Period], *, start: Estimate | None = None, thorough: bool = True
+    ) -> None:
         """After a `start` in the middle of a run, the first periods only lead in. Unless it is `thorough`, no
         fault or open loop is tried."""
         skipped = LEAD_IN if start else 0
@@ -94,7 +96,9 @@ class Scorer:
             self._on_sample()
         self.scores.samples += count - skipped
         self.scores.good += int(good[skipped:].sum())
-        self.scores.flagged.update(dict(zip(self._sensors, flags[skipped:].sum(axis=0).tolist(), strict=True)))
+        self.scores.flagged.update(
+            dict(zip(self._sensors, flags[skipped:].sum(axis=0).tolist(), strict=True))
+        )
         filtered[:skipped] = np.nan
         self._compare("filtered", filtered, periods, good)
         self._compare("withheld", withheld, periods, good & False, forks)
@@ -107,13 +111,17 @@ class Scorer:
                     size = self.scores.fault_sizes.setdefault(name, FAULT_SIZE * float(np.nanmedian(spreads)))
                     for turn, k in enumerate(sorted(faulty_at)):
                         healthy = ~flags[k : k + _LONGEST_FAULT, index]
-                        self._inject(saved[k], snapshots[k : k + _LONGEST_FAULT], healthy, index, size * (-1) ** turn)
+                        self._inject(
+                            saved[k], snapshots[k : k + _LONGEST_FAULT], healthy, index, size * (-1) ** turn
+                        )
 
     def _shown(self, result: Result) -> Array:
         """What each signal should show, and the standard deviation of its difference from that."""
         outputs = result.outputs
         values = [sum(outputs[part].value for part in parts) for parts in self._parts.values()]
-        sigmas = [math.hypot(outputs[parts[0]].sigma, self._sigmas[name]) for name, parts in self._parts.items()]
+        sigmas = [
+            math.hypot(outputs[parts[0]].sigma, self._sigmas[name]) for name, parts in self._parts.items()
+        ]
         return np.array([values, sigmas])
 
     def _blind(self, saved: Saved, snapshots: Iterable[Snapshot]) -> Array:
@@ -125,7 +133,9 @@ class Scorer:
             shown.append(self._shown(self._copy.take(blind)))
         return np.array(shown)
 
-    def _inject(self, saved: Saved, snapshots: Sequence[Snapshot], healthy: Array, sensor: int, size: float) -> None:
+    def _inject(
+        self, saved: Saved, snapshots: Sequence[Snapshot], healthy: Array, sensor: int, size: float
+    ) -> None:
         """A step in one sensor. It counts once a reading has carried it."""
         self._copy.restore(saved)
         name, readings, caught = self._sensors[sensor], 0, False
@@ -133,7 +143,9 @@ class Scorer:
             late = tuple(r._replace(value=r.value + size * (r.sensor == sensor)) for r in snapshot.late)
             shifted = snapshot.readings + size * (np.arange(len(self._sensors)) == sensor)
             result = self._copy.take(replace(snapshot, readings=shifted, late=late))
-            readings += unflagged and (math.isfinite(shifted[sensor]) or any(r.sensor == sensor for r in late))
+            readings += unflagged and (
+                math.isfinite(shifted[sensor]) or any(r.sensor == sensor for r in late)
+            )
             caught = bool(readings) and unflagged and result.sensors[name].gross_error
             if caught or readings >= FAULT_READINGS:
                 break
@@ -154,5 +166,3 @@ class Scorer:
                     expected += back * (before - expected)
                 if abs(expected - value) < 1e100:
                     self.scores.errors[name, mode].add(expected - value, sigma, good=bool(good[k]))
-
-
