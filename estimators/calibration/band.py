@@ -24,6 +24,7 @@ _LEAD_IN = 10  # samples
 _STEP, _WIDEST = 1.4, 1e3  # factors on a noise
 _FELT = 0.03  # of the width; a noise that adds less takes a longer step
 _LEAST_YIELD = 0.01
+_NEARLY = 1.05
 _MOST_TRIES = 150
 TOLERATED = 1.3  # the factor by which a band may be too narrow, and the model still count as right
 
@@ -81,8 +82,31 @@ def widening(
     references: Collection[int] = (),
     on_iteration: Callable[[], None] = lambda: None,
 ) -> tuple[dict[Key, float], bool]:
-    """A factor on each noise, and whether they suffice. Step by step, that noise rises which mends the most
-    for the width that it adds."""
+    """A factor on each noise, and whether they suffice.
+
+    A parameter's noise comes last. It is never forgotten, so it goes on widening the band beyond what has been
+    checked, and it lets the estimate learn a sensor's drift away.
+    """
+    factors, count = {}, len(predictor.system.model.states)
+    for of_parameters in (False, True):
+        own = [key for key in noises if (predictor.groups[key.name][0] >= count) == of_parameters]
+        found, need = _raised(predictor, values, own, references, on_iteration)
+        factors |= found
+        if need <= _NEARLY:
+            break
+        values = dict(values) | {key: values[key] * factor for key, factor in found.items()}
+    return factors, need < TOLERATED
+
+
+def _raised(
+    predictor: Predictor,
+    values: Values,
+    noises: Collection[Key],
+    references: Collection[int],
+    on_iteration: Callable[[], None],
+) -> tuple[dict[Key, float], float]:
+    """Step by step, that noise rises which mends the most for the width that it adds. Also returns the greatest
+    need that is left."""
     factors, steps = dict.fromkeys(noises, 1.0), dict.fromkeys(noises, _STEP)
     now, yields = band(predictor, values, references), dict.fromkeys(noises, math.inf)
     fresh: dict[Key, Band] = {}
@@ -106,7 +130,7 @@ def widening(
             steps[key] *= 3
         else:
             fresh[key], yields[key] = tried, (now.shortfall - tried.shortfall) / (tried.width - now.width)
-    return factors, bool(now.needs.max() < TOLERATED)
+    return factors, float(now.needs.max())
 
 
 def _finite(values: Array) -> Array:

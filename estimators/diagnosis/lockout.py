@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.diagnosis.innovations import Innovations
 from estimators.diagnosis.readout import Readout
 from estimators.interface import Array, Estimate, Mask, Sample, Saved
 from estimators.models.system import System
@@ -30,7 +31,9 @@ _STEADY_ABOVE = 0.5  # the correlation of the signs of successive residuals
 _WATCHED_PERIODS = 30
 _SHOWS_ABOVE = 3.0  # sigmas
 _RELATED_ABOVE = 1e-6  # of a sensor's strongest response
-_INNOVATION_MEMORY, _SURPRISING = 0.5, 3.0  # the second in variances of one innovation
+_INNOVATION_MEMORY, _TRUST_MEMORY = 0.5, 0.85
+_TRUSTED_ABOVE = 0.2
+_STILL_OFF, _OFF_AGAIN = 1.5, 4.0  # squares of the mean innovation, in variances of one
 _GAIN, _FADING, _SLOW_FADING = 4.0, 0.6, 0.93
 _UNSETTLED_ABOVE, _ENDS_BELOW = 0.2, 1e-4  # variances of the sensor
 _SETTLING_READINGS = 5
@@ -47,14 +50,14 @@ class Responses:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self.transition, self.observation = Evaluator(system.transition), Evaluator(system.observation)
+        self._transition, self._observation = Evaluator(system.transition), Evaluator(system.observation)
 
     @np.errstate(all="ignore")
     def to_jumps(self, state: Array, inputs: Array) -> Array:
         """[period, sensor, state]"""
         size, system = len(state), self._system
-        step = self.transition(state, inputs, system.period)[1].reshape(size, size)
-        rows = [self.observation(state, inputs)[1].reshape(-1, size) / system.sigmas[:, None]]
+        step = self._transition(state, inputs, system.period)[1].reshape(size, size)
+        rows = [self._observation(state, inputs)[1].reshape(-1, size) / system.sigmas[:, None]]
         step = np.nan_to_num(step, posinf=0.0, neginf=0.0)
         for _ in range(_WATCHED_PERIODS + round(system.model.memory / system.period)):
             rows.append(rows[-1] @ step)
@@ -138,14 +141,17 @@ class LockOuts:
         self._system, self._responses, self._patience = system, responses, patience
         self._spells = [_Spell() for _ in system.sensors]
         self._relearning: dict[int, _Relearning] = {}
+        self._trust = np.zeros(len(system.sensors))
+        """The share of recent periods in which each was trusted, so that a spike does not end its backing."""
 
     def save(self) -> Saved:
         relearning = [[sensor, asdict(one)] for sensor, one in self._relearning.items()]
-        return {"spells": list(map(asdict, self._spells)), "relearning": relearning}
+        return {"spells": list(map(asdict, self._spells)), "relearning": relearning, "trust": self._trust}
 
     def restore(self, saved: Saved) -> None:
         self._spells = [_Spell(**spell) for spell in saved["spells"]]
         self._relearning = {sensor: _Relearning(**one) for sensor, one in saved["relearning"]}
+        self._trust = saved["trust"]
 
     @property
     def remedies(self) -> dict[int, str]:
@@ -177,6 +183,8 @@ class LockOuts:
     ) -> Ending:
         """Once a period. `changed` are the sensors whose state has just been changed from outside."""
         doubt, hopeless, ran_away = None, False, False
+        self._trust = trusted + _TRUST_MEMORY * (self._trust - trusted)
+        trusted = self._trust > _TRUSTED_ABOVE
         for sensor, spell in enumerate(self._spells):
             if not disagreeing[sensor]:
                 if spell.periods and (left := spell.periods - 2) <= 0:
@@ -198,17 +206,12 @@ class LockOuts:
         return Ending(doubt, hopeless, ran_away)
 
     @np.errstate(all="ignore")
-    def widened(self, sample: Sample, before: Estimate, late_residuals: Array) -> Sample:
+    def widened(self, sample: Sample, before: Estimate, seen: Innovations, late_residuals: Array) -> Sample:
         """`late_residuals` stand in for the innovations of sensors whose readings come late."""
-        if not (self._relearning and sample.elapsed):
+        if not self._relearning:
             return sample
-        size, system = len(before.mean), self._system
-        predicted, step = self._responses.transition(before.mean, sample.mean_inputs, sample.elapsed)
-        expected, rows = self._responses.observation(sample.drifted(predicted), sample.inputs)
-        rows = rows.reshape(-1, size)
-        carried = rows @ step.reshape(size, size)
-        spreads = ((carried @ before.covariance) * carried).sum(axis=1) + rows**2 @ sample.process_variance
-        innovations = np.where(np.isfinite(sample.readings), sample.readings - expected, late_residuals)
+        system, (_, spreads, rows) = self._system, seen
+        innovations = np.where(np.isfinite(sample.readings), seen.values, late_residuals)
         largest = np.fmax(
             system.initial_variance, (_LARGEST_NOISE * (system.scale + np.abs(before.mean))) ** 2
         )
@@ -238,7 +241,8 @@ class LockOuts:
         if spell.periods < patience or not steady or (spell.periods - patience) % _FEWEST_READINGS >= 1:
             return None
         responses, own = self._responses.to_jumps(estimate.mean, inputs), self._system.sensors[sensor]
-        backing = self._responses.backing(responses, sensor, spell.residual / own.sigma, trusted)
+        others = trusted & (np.arange(len(trusted)) != sensor)
+        backing = self._responses.backing(responses, sensor, spell.residual / own.sigma, others)
         waited = spell.periods >= PATIENCE_WITH_SOME_BACKING * patience and not own.may_drift
         due = backing is Backing.NONE or (backing is Backing.SOME and (waited or spell.after_a_change))
         return responses if due else None
@@ -265,5 +269,6 @@ def _adapt(one: _Relearning, innovation: float, own: float, usual: float) -> Non
     limit = 3 * _GAIN * np.sqrt(usual + one.level)
     one.innovation += (1 - _INNOVATION_MEMORY) * (float(np.clip(innovation, -limit, limit)) - one.innovation)
     faded = one.level * (_FADING if one.level > _UNSETTLED_ABOVE * own else _SLOW_FADING)
-    one.level = max(faded, _GAIN * (one.innovation**2 - _SURPRISING * usual / 2))
+    chance = usual * (_OFF_AGAIN if one.calm_for >= _SETTLING_READINGS else _STILL_OFF)
+    one.level = max(faded, _GAIN * (one.innovation**2 - chance))
     one.calm_for = 0 if one.level > _UNSETTLED_ABOVE * own else one.calm_for + 1

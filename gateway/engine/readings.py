@@ -19,7 +19,7 @@ LONGEST_GAP = 100_000  # periods between rows; a longer one is far more likely a
 _STILL_CURRENT = 1.5  # periods; a notification that just missed its tick serves the next
 _FEWEST_TO_DOUBT_ZEROS = 3
 _GAP_AFTER_STEPS, _STEPS_REMEMBERED = 10, 20
-_JITTER = 0.02  # of a period; a row that is stamped this little late still belongs to its tick
+JITTER = 0.02  # of a period; a row that is stamped this little late still belongs to its tick
 
 
 @dataclass(frozen=True, slots=True)
@@ -168,8 +168,8 @@ class Readings:
             inputs_known=all(channel.known for channel in inputs),
             readings=readings,
             ages=ages,
-            standing=serving & [channel.standing for channel in sensors],
-            faulty=serving & [channel.faulty for channel in sensors],
+            standing=serving & np.array([channel.standing for channel in sensors], dtype=bool),
+            faulty=serving & np.array([channel.faulty for channel in sensors], dtype=bool),
             late=tuple(late),
             labs=tuple(
                 LabResult(name, value, time - taken)
@@ -218,12 +218,12 @@ def snapshots(site: Site, rows: Iterable[Row]) -> Iterator[tuple[float, Snapshot
         outage_after = (
             math.inf if latest is None or not spacing.is_gap(row.time - latest) else latest + period
         )
-        while row.time > (tick + _JITTER) * period:
-            snapshot, lost = readings.snapshot(tick * period), tick * period > outage_after - _JITTER * period
+        while row.time > (tick + JITTER) * period:
+            snapshot, lost = readings.snapshot(tick * period), tick * period > outage_after - JITTER * period
             yield tick * period, replace(snapshot.unheard(), source_lost=True) if lost else snapshot
             tick += 1
         latest = row.time
         for name in names & row.values.keys():  # a simulated row also holds the truth
             readings.update(name, row.values[name], min(row.times.get(name, row.time), tick * period))
-    if latest is not None and latest >= (tick - _JITTER) * period:
+    if latest is not None and latest >= (tick - JITTER) * period:
         yield tick * period, readings.snapshot(tick * period)

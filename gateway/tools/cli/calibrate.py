@@ -19,7 +19,8 @@ from gateway.tools.calibration.site_file import Document, rewritten, with_consta
 from gateway.tools.calibration.unknowns import Request
 from gateway.tools.cli.progress import progress_bars, reading, steps
 from gateway.tools.cli.tables import print_tables
-from gateway.tools.historian.recording import declared_references, open_recording, open_runs
+from gateway.tools.historian.recording import open_recording, open_runs
+from gateway.tools.historian.wanted import declared_references
 from gateway.tools.historian.writing import text_writer
 from gateway.tools.validation import verdict
 from gateway.tools.validation.scoring import LEAD_IN
@@ -113,7 +114,7 @@ def _read(
         starts = [{} for _ in runs] + [own for _, own in given]
         runs += [stack.enter_context(open_recording(paths, site, outputs)) for paths, _ in given]
         selection = stretches.select(site, (run.rows() for run in runs), references, starts)
-        remarks = [remark for run in runs for remark in run.remarks()]
+        remarks = [remark for run in runs for remark in (*run.origins(), *run.remarks())]
         unused = set().union(*(run.variables for run in runs)) - {*site.tags, *references}
     if not selection.stretches:
         raise BadInput(

@@ -16,10 +16,12 @@ _GROUPED = re.compile(
 )
 _STATUS_WITH_CODE = re.compile(r"#|[-+]?1[.,]#|(?:\[-?\d+\]|bad|uncertain|err|comm|i/o|no data)", re.I)
 _NOT_FINITE = {"nan", "inf", "+inf", "-inf", "infinity", "-infinity"}
+_ABSENCE = re.compile(r"nan|null|none|#?n/?a|-+|#\w+[!?]|bad(?: \w+)?|no data|i/o timeout|comm fail", re.I)
 _MOST_WORDS_KEPT = 20
 _OTHER_MARK = {".": ",", ",": "."}
 _GOOD = re.compile(r"good|ok\b|valid\b|gut\b|bon|normal\b|true$|yes$|g$", re.I)
 _BAD = re.compile(r"bad|uncertain|invalid|questionable|doubtful|suspect|schlecht|mauvais|false$", re.I)
+_VERDICT = re.compile(r"good|bad|uncertain|questionable|suspect|gut$|schlecht$", re.I)
 _GOOD_CLASSIC = range(128, 256)  # OPC Classic's Good is 192 and up, and WinCC's also 128
 _LOWEST_UA_CODE = 0x10000
 _LOWEST_UA_DOUBT = 0x40000000
@@ -104,6 +106,20 @@ def is_quality(cell: str) -> bool:
     return cell == "192" or (cell.lower() not in _WORDS and bool(_GOOD.match(cell) or _BAD.match(cell)))
 
 
+def is_verdict(cell: str) -> bool:
+    """Whether it is a quality under any heading."""
+    return bool(_VERDICT.match(cell))
+
+
+def is_absence(cell: str) -> bool:
+    """Whether it says that there is no value, even where any text could be one."""
+    return bool(_ABSENCE.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or cell.lower() in _WORDS
+
+
 class Qualities:
     """Tells which cells of one file's quality columns stand beside a usable value.
 
@@ -127,7 +143,7 @@ class Qualities:
         if not cell or self._good:
             return not cell or cell.casefold() in self._good
         if (code := _code(cell)) is None:
-            return bool(_GOOD.match(cell))
+            return bool(_GOOD.match(unicodedata.normalize("NFKC", cell)))
         if validity and code < _GOOD_CLASSIC.start:
             return code == 1
         if code:
