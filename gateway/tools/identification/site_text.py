@@ -1,5 +1,6 @@
 """An identified model as an ordinary site file, with typed equations."""
 
+import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -130,14 +131,16 @@ def _equations(model: OutputModel, period: float) -> Iterator[str]:
     start = {"initial": 0.0, "sigma": _short(2 * scaled.spread)}
     gained = {"noise": _short(scaled.spread * math.sqrt(noise.process / period))}
     yield _table(f"model.states.{y}_memory", {"next": _sum([*own, *effects])} | start | gained)
-    for newer, older in zip(past, past[1:], strict=False):
+    for newer, older in itertools.pairwise(past):
         yield _table(f"model.states.{older}", {"next": newer} | start | {"noise": 0.0})
-    wander = scaled.spread * math.sqrt(noise.drift * len(scaled.record.readings))
+    # However well the fit knows the offset, another run may differ by the model's error, and drift so far.
+    samples = len(scaled.record.readings)
+    drift = max(noise.drift, model.found.error**2 / samples)
     offset = {
         "next": f"{y}_offset",
         "initial": rounded(scaled.mean + scaled.spread * model.found.constant, scaled.spread / 100),
-        "sigma": _short(math.hypot(wander, scaled.spread * model.found.error)),
-        "noise": _short(scaled.spread * math.sqrt(noise.drift / period)),
+        "sigma": _short(scaled.spread * math.sqrt(drift * samples)),
+        "noise": _short(scaled.spread * math.sqrt(drift / period)),
     }
     yield _table(f"model.states.{y}_offset", offset)
 
