@@ -76,7 +76,9 @@ def filtered(disturbance: Disturbance, columns: Array, read: Mask, starts: Mask,
     row, noise = np.eye(size)[0] + np.eye(size)[-1], np.zeros(size)
     noise[[0, -1]] = disturbance.process, disturbance.drift
     unrest = _UNREST * (disturbance.sensor + disturbance.process * disturbance.spread[0, 0])
-    first = linalg.block_diag(disturbance.process * disturbance.spread + unrest, disturbance.drift * count / 4)
+    first = linalg.block_diag(
+        disturbance.process * disturbance.spread + unrest, disturbance.drift * count / 4
+    )
     ahead, gained = row, disturbance.sensor
     for _ in range(horizon):
         ahead, gained = ahead @ step, gained + float(ahead**2 @ noise)

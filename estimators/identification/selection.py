@@ -136,10 +136,14 @@ class _Search:
         scores, errors = regression.scores(choice, fit.ridge), regression.held_out_errors(choice, fit.ridge)
         scale = max(math.sqrt(np.mean(scores**2)), 1e-6)
         ahead = regression.held_out_scores(choice, fit.ridge)
-        far = Regression(self.record, Disturbance.at(point), fit.terms, AHEAD).held_out_scores(choice, fit.ridge)
+        far = Regression(self.record, Disturbance.at(point), fit.terms, AHEAD).held_out_scores(
+            choice, fit.ridge
+        )
         # The future may be like the worst block, and even that has had a say in the choice of the model.
         parts = np.array_split(ahead, min(max(len(ahead) // _FEWEST_IN_BLOCK, 1), FOLDS))
-        scale *= max(1.0, *(band_needs(part / scale, scores / scale).max() for part in [*parts, far] if part.size))
+        scale *= max(
+            1.0, *(band_needs(part / scale, scores / scale).max() for part in [*parts, far] if part.size)
+        )
         found, (*weights, constant) = (
             Disturbance.at(point),
             regression.coefficients(choice, fit.ridge).tolist(),

@@ -30,7 +30,9 @@ algebraics.lift = { zero = "lift^2 - (T - room)", guess = 4, bounds = [0, inf] }
 async def test_the_daemon_ends_a_lock_out_starts_a_batch_afresh_and_survives_a_missing_root(rig):
     site, export = rig.folder / "site.toml", rig.folder / "export.csv"
     site.write_text(SITE)
-    plc = await rig.plc({"room": 34.0, "T": 50.0}, prepare=lambda p: p.add("lot", "A-1", ua.VariantType.String))
+    plc = await rig.plc(
+        {"room": 34.0, "T": 50.0}, prepare=lambda p: p.add("lot", "A-1", ua.VariantType.String)
+    )
     daemon = rig.start("run", site)
     dcs = await rig.watch("Estimates.T_shown", "Estimates.lift", "Status.Batch", "Status.ModelFit")
     await dcs.watch_events()

@@ -71,7 +71,10 @@ def identify_files(
                 )
             site = reader(timing, early)
             selection = stretches.select(site, (run.rows() for run in runs), [])
-            remarks, source = [remark for run in runs for remark in (*run.origins(), *run.remarks())], runs[0].name
+            remarks, source = (
+                [remark for run in runs for remark in (*run.origins(), *run.remarks())],
+                runs[0].name,
+            )
         found, report, models = selection.stretches, steps(progress), []
         taken = np.vstack([np.zeros((0, len(inputs))), *(stretch.inputs for stretch in found)])
         values = dict(zip((variable.name for variable in site.system.model.inputs), taken.T, strict=True))

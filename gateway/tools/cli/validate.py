@@ -39,7 +39,10 @@ def validate_files(site: Site, data: Sequence[Path], report: Path | None) -> boo
         scorer = Scorer(site, references, lambda: progress.advance(bar))
         for run in runs:
             scorer.score(list(itertools.islice(periods(site, run.rows(), references), MOST_SAMPLES)))
-        scores, remarks = scorer.scores, [remark for run in runs for remark in (*run.origins(), *run.remarks())]
+        scores, remarks = (
+            scorer.scores,
+            [remark for run in runs for remark in (*run.origins(), *run.remarks())],
+        )
         remarks += [f"Warning, {count}x: {text}" for text, count in scores.warnings.items()]
         if max(lengths) > MOST_SAMPLES:
             remarks.append(f"Note: only the first {MOST_SAMPLES:,} samples of a run are scored.")
