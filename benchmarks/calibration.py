@@ -13,12 +13,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from gateway.tools.calibration.search import calibrate
 from scipy import signal
 
+from estimators.calibration.predictor import Key
 from gateway.engine.readings import Row
 from gateway.site.site import load_site
+from gateway.tools.calibration.procedure import Procedure
 from gateway.tools.calibration.stretches import select
+from gateway.tools.calibration.unknowns import Request
 from gateway.tools.simulator.plant import Plant
 from gateway.tools.simulator.scenario import Scenario
 
@@ -112,14 +114,14 @@ def measure(title: str, case: Case, seeds: int) -> None:
     site, started = load_site(Path(case.site)), time.process_time()
     errors, halves, covered, sigmas, counted = [], [], [], [], []
     for seed in range(seeds):
-        outcome = calibrate(site, select(site, [run(case, seed)], []).stretches, list(case.truth))
+        outcome = Procedure(
+            site, select(site, [run(case, seed)], []).stretches, Request(list(case.truth))
+        ).run()
         found = [(c.interval, case.truth[name][1]) for name, c in outcome.calibration.constants.items()]
         errors.append([interval.value / true - 1 for interval, true in found])
         halves.append([(interval.highest - interval.lowest) / 2 / true for interval, true in found])
         covered += [interval.lowest <= true <= interval.highest for interval, true in found]
-        sigmas += [
-            outcome.calibration.sensors[n].sigma.value / s.sigma for n, s in site.config.sensors.items()
-        ]
+        sigmas += [outcome.values[Key("sigma", n)] / s.sigma for n, s in site.config.sensors.items()]
         counted += [count.value == case.truth[name][1] for name, count in outcome.counts.items()]
     rms = np.sqrt(np.mean(np.square(errors), axis=0))
     widths = np.median(halves, axis=0) / (1.96 * rms)

@@ -84,10 +84,10 @@ def widening(
 ) -> tuple[dict[Key, float], bool]:
     """A factor on each noise, and whether they suffice.
 
-    A parameter's noise comes last. It is never forgotten, so it goes on widening the band beyond what has been
+    A parameter's noise comes last. It is never forgotten, so it widens the band beyond what has been
     checked, and it lets the estimate learn a sensor's drift away.
     """
-    factors, count = {}, len(predictor.system.model.states)
+    factors, count = dict[Key, float](), len(predictor.system.model.states)
     for of_parameters in (False, True):
         own = [key for key in noises if (predictor.groups[key.name][0] >= count) == of_parameters]
         found, need = _raised(predictor, values, own, references, on_iteration)
@@ -105,8 +105,8 @@ def _raised(
     references: Collection[int],
     on_iteration: Callable[[], None],
 ) -> tuple[dict[Key, float], float]:
-    """Step by step, that noise rises which mends the most for the width that it adds. Also returns the greatest
-    need that is left."""
+    """Step by step, that noise rises which mends the most for the width that it adds. Also returns the
+    greatest need that is left."""
     factors, steps = dict.fromkeys(noises, 1.0), dict.fromkeys(noises, _STEP)
     now, yields = band(predictor, values, references), dict.fromkeys(noises, math.inf)
     fresh: dict[Key, Band] = {}

@@ -11,7 +11,7 @@ _LEAST_SHARE = 0.05  # of the variance of an input's unforeseen moves
 
 
 def fed_back(predictor: Predictor, found: Innovations) -> list[str]:
-    """The inputs whose moves the last innovations foretell, beyond what their own past does: Granger's test."""
+    """The inputs whose moves the last innovations foretell, beyond their own past: Granger's test."""
     surprises = np.clip(np.nan_to_num(found.scores), -3, 3)
     inputs, names = np.vstack([stretch.inputs for stretch in predictor.stretches]), []
     rows = np.concatenate(

@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -92,15 +93,19 @@ class PredictionError:
         return found
 
     def mend_starts(self) -> bool:
-        """Lest it be taken for noise: a stretch may begin with an outlier, or far from where the site says."""
+        """A stretch may begin with an outlier, or far from where the site says. Neither is noise."""
         least = first = self._cost(self.values)
-        for settings, other in ((self.predictor.false_starts, True), (self.predictor.doubts, _LOOSER_START)):
+        remedies: list[tuple[list[Any], Any]] = [
+            (self.predictor.false_starts, True),
+            (self.predictor.doubts, _LOOSER_START),
+        ]
+        for settings, other in remedies:
             for number, before in enumerate(settings):
-                settings[number] = other  # type: ignore[assignment]
+                settings[number] = other
                 if (cost := self._cost(self.values)) < least - WORTHWHILE:
                     least = cost
                 else:
-                    settings[number] = before  # type: ignore[assignment]
+                    settings[number] = before
         return least < first
 
     @property
@@ -151,7 +156,7 @@ class PredictionError:
 
     def _share_the_blame(self, white: Values) -> None:
         """A coloured sensor and a disturbed plant look much alike, and to blame the sensor for all would
-        narrow the band. So a noise that the colour has displaced keeps a part, within half a standard error."""
+        narrow the band. So a noise that the colour has displaced keeps a part, if the data allow."""
         displaced = [
             key
             for key in self.unknowns

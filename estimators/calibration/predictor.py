@@ -104,7 +104,7 @@ class Predictor:
 
     @np.errstate(all="ignore")
     def run(self, values: Values, withheld: Mask | None = None, more: Sequence[Jump] = ()) -> Innovations:
-        """Readings that are `withheld` are predicted, but not taken in. `more` has a jump for each stretch."""
+        """`withheld` readings are predicted, but not taken in. `more` has a jump for each stretch."""
         system, names = self.system, [sensor.name for sensor in self.system.sensors]
         sigmas, shares, times, lags = (
             np.array([values.get(Key(kind, name), 0.0) for name in names])
@@ -138,7 +138,7 @@ class Predictor:
                 flags[flags.argmax(axis=0), np.arange(len(names))] = 0.0
             rows = np.column_stack([moving, stretch.mean_inputs, stretch.inputs, own, variances, added])
             rows = np.pad(rows, ((0, -count % _CHUNK), (0, 0)), mode="edge")
-            carried = self._start(number, values, given, lagged, slow)
+            carried = self._start(number, values, given, lagged.tolist(), slow)
             found = np.empty((len(rows), 2 * len(names) + len(system.states)))
             for at in range(0, count, _CHUNK):
                 course, found[at : at + _CHUNK] = advance(carried, rows[at : at + _CHUNK], fixed)
@@ -172,7 +172,9 @@ class Predictor:
             worst = max(worst, float(np.mean(rates)) * len(stretch.inputs))
         return worst
 
-    def _start(self, number: int, values: Values, given: list[float], lagged: Array, slow: Array) -> Array:
+    def _start(
+        self, number: int, values: Values, given: list[float], lagged: list[int], slow: Array
+    ) -> Array:
         system, stretch = self.system, self.stretches[number]
         inputs = np.concatenate([stretch.inputs[0], given])
         prior = system.prior(inputs, self._firsts[number][self.false_starts[number]]) or system.usual_estimate

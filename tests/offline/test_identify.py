@@ -9,7 +9,7 @@ from tests.support import in_process, shared_data
 
 
 def plant(seed, count=1000, sigma=0.05):
-    """y follows a after 7 s and b at once. `twin` is nearly a, `idle` does nothing, and `stuck` never moves."""
+    """y follows a after 7 s and b at once. `twin` is nearly a, and `idle` and `stuck` do nothing."""
     random = np.random.default_rng(seed)
     a, b, idle = (steps(random, count, every) for every in (37, 23, 31))
     y = 10 + lagged(2 * np.r_[np.zeros(7), a[:-7]], 8) - 0.5 * b + 0.05 * coloured(random, count, 30)

@@ -184,7 +184,7 @@ def test_a_store_that_is_deleted_under_the_daemon_is_begun_again(tmp_path):
         ("DELETE FROM audit WHERE number = 2", "entry 2 is missing"),
         ("DELETE FROM audit WHERE number > 2", "entries 3 to 5 are missing"),
         ("DELETE FROM audit; DELETE FROM settings", "it has no entries"),
-        ("UPDATE configurations SET text = replace(text, '16.3', '17')", "has been changed"),
+        ("UPDATE configurations SET text = replace(text, '16.2', '17')", "has been changed"),
         ("DELETE FROM configurations WHERE id = 1", "the configuration of entry 1 is missing"),
     ],
 )

@@ -104,7 +104,7 @@ def warnings(site: Site, outcome: Outcome, asked: Request, held_out: Scores | No
         if name not in asked.optional and (len(count.plausible) > 1 or not count.bounded):
             yield f"the data cannot identify {name} exactly; record larger steps of concentration and flow"
     if outcome.released:
-        yield "a run does not begin as the site assumes, so its start was fitted too; check `start_from` and `sigma`"
+        yield "a run does not begin as the site assumes, so its start was fitted too; begin one at rest"
     written = noise(site, outcome, outcome.values)
     for name, fit in calibration.sensors.items():
         table = site.config.sensors.get(name)
@@ -118,7 +118,7 @@ def warnings(site: Site, outcome: Outcome, asked: Request, held_out: Scores | No
             and outcome.widened
             and fit.rmse > _MISFIT_ABOVE * max(table.sigma, outcome.values[Key("sigma", name)])
         ):
-            yield f"the model misses {name} by over 10 sigmas, so its noise is large; check the equations and the units"
+            yield f"the model misses {name} by over 10 sigmas; check the equations and the units"
     if not outcome.wide_enough:
         remedy = (
             "leave out --keep-noise" if asked.keep_noise else "check the equations, and the data for faults"
@@ -163,14 +163,14 @@ def notes(site: Site, outcome: Outcome, asked: Request) -> Iterator[str]:
     for name in outcome.upsets:
         yield f"{name} was upset in a run, which the fit has allowed for"
     for name in outcome.refused_lags:
-        yield f"{name} follows later than the model does; give it a `lag` if that is the sensor's, and not the plant's"
+        yield f"{name} follows later than the model; give it a `lag` if the sensor is slow, and not the plant"
     for name, value in constants(outcome, outcome.values).items():
         if name not in variables:
             continue
         if value * (variables[name].value or 0.0) < 0:
             yield f"{name} has changed its sign; give it `bounds` if it cannot"
         if variables[name].noise or variables[name].jump:
-            yield f"{name} may wander, so this is {'its mean over the first run' if solution else 'its start'}"
+            yield f"{name} may wander, so this is {'its mean in the first run' if solution else 'its start'}"
         if variables[name].start_from:
             yield f"{name} now starts from its fitted value, and no longer from {variables[name].start_from}"
 

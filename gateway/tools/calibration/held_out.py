@@ -15,7 +15,7 @@ _FEWEST = 20
 
 
 def length(periods: Sequence[Period], total: int) -> int:
-    """How many of the last stretch's `periods` to hold out of `total` samples. Zero if too few can be spared."""
+    """How many of the last stretch's `periods` to hold out of `total` samples. Zero if too few."""
     count = min(total // 4, MOST_HELD_OUT, len(periods) - LEAD_IN - 1)
     return count if count >= _FEWEST else 0
 

@@ -95,7 +95,7 @@ class Procedure:
         return outcome
 
     def without_the_end(self, samples: int, lead_in: int) -> tuple[Values, dict[str, float]]:
-        """After `run`: all values fitted again without the last samples, and the states shortly before those."""
+        """After `run`: the values fitted without the last samples, and the states before the lead-in."""
         self._step, fit, solution = "Fitting without the end of the data", self._fit, self._outcome.solution
         fit.predictor.read[-samples:] = False
         if solution is not None:

@@ -34,7 +34,7 @@ def select(
     references: Sequence[str],
     starts: Sequence[Mapping[str, float]] = (),
 ) -> Selection:
-    """Of more than can be fitted, those stretches in which the inputs move the most. `starts` has each run's."""
+    """Of too many stretches, those in which the inputs move the most. `starts` has each run's."""
     kept: list[tuple[float, int, list[Period], Stretch]] = []
     offered = usable = count = 0
     for rows, own in itertools.zip_longest(runs, starts, fillvalue=()):

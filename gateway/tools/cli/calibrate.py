@@ -111,7 +111,7 @@ def _read(
     outputs = [output.name for output in site.outputs]
     with contextlib.ExitStack() as stack:
         runs = stack.enter_context(open_runs(data, site, outputs)) if data else []
-        starts = [{} for _ in runs] + [own for _, own in given]
+        starts = [dict[str, float]() for _ in runs] + [own for _, own in given]
         runs += [stack.enter_context(open_recording(paths, site, outputs)) for paths, _ in given]
         selection = stretches.select(site, (run.rows() for run in runs), references, starts)
         remarks = [remark for run in runs for remark in (*run.origins(), *run.remarks())]

@@ -136,8 +136,8 @@ def _names(flag: str, texts: Sequence[str], most: int) -> list[str]:
     for name in names:
         if not (name.isascii() and name.isidentifier()) or len(name) > LONGEST_NAME:
             raise BadInput(
-                f"{flag} {name[:70]}: is no name of up to {LONGEST_NAME} letters, digits and _; choose one such as "
-                f'flow, and add --column "flow={name[:70]}"'
+                f"{flag} {name[:70]}: is no name of up to {LONGEST_NAME} letters, digits and _; "
+                f'choose one such as flow, and add --column "flow={name[:70]}"'
             )
     return names
 
@@ -183,7 +183,7 @@ def _errors_table(models: Sequence[OutputModel]) -> Table:
 def _warnings(models: Sequence[OutputModel], values: dict[str, Array]) -> Iterator[str]:
     for model in models:
         if not model.used or model.found.error > _USELESS_ABOVE * model.found.plain_error:
-            yield f"the inputs say little about {model.name}; try other inputs, or a longer --period for longer delays"
+            yield f"the inputs say little about {model.name}; try others, or a longer --period"
     for a, b in itertools.combinations(values, 2):
         if (
             any({a, b} & set(model.used) for model in models)

@@ -106,7 +106,7 @@ def site_text(name: str, models: Sequence[OutputModel], inputs: Mapping[str, Arr
 
 
 def _equations(model: OutputModel, period: float) -> Iterator[str]:
-    """The output is its offset, the inputs' part in this very period, and a state for all that went before."""
+    """The output is its offset, the inputs' part in this very period, and a state for all the past."""
     y, scaled, noise = model.name, model.scaled, model.found.disturbance
     usual = dict(zip(model.inputs, scaled.input_means.tolist(), strict=True))
 

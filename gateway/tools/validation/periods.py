@@ -1,4 +1,4 @@
-"""A run as its periods, each with all that was measured of the plant: readings, references and lab results."""
+"""A run as its periods, each with all that was measured: readings, references and lab results."""
 
 from collections.abc import Collection, Iterable, Iterator
 

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from estimators.calibration.band import AHEAD
-from estimators.interface import Array, Estimate, Saved
+from estimators.interface import Array, Estimate, Mask, Saved
 from gateway.engine.readings import Snapshot
 from gateway.engine.result import Result
 from gateway.engine.soft_sensor import SoftSensor
@@ -134,7 +134,7 @@ class Scorer:
         return np.array(shown)
 
     def _inject(
-        self, saved: Saved, snapshots: Sequence[Snapshot], healthy: Array, sensor: int, size: float
+        self, saved: Saved, snapshots: Sequence[Snapshot], healthy: Mask, sensor: int, size: float
     ) -> None:
         """A step in one sensor. It counts once a reading has carried it."""
         self._copy.restore(saved)
@@ -153,7 +153,7 @@ class Scorer:
         self.scores.caught[name] += caught
 
     def _compare(
-        self, mode: Mode, shown: Array, periods: Sequence[Period], good: Array, breaks: Collection[int] = ()
+        self, mode: Mode, shown: Array, periods: Sequence[Period], good: Mask, breaks: Collection[int] = ()
     ) -> None:
         """Each value against what was published at the time of its measurement, however late it came."""
         for now, (_, seen) in enumerate(periods):

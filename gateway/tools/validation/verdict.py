@@ -48,7 +48,7 @@ def shortcomings(
     remedy: str = "calibrate on runs like this one",
     excused: Mapping[str, float] | None = None,
 ) -> Iterator[str]:
-    """A site that has none has passed. `excused` is the share of each sensor's flags that known outliers explain."""
+    """A site that has none has passed. `excused` is the share of flags that known outliers explain."""
     if not any(e.count >= _FEWEST_JUDGED for (_, mode), e in scores.errors.items() if mode == "withheld"):
         yield f"no signal has {_FEWEST_JUDGED} values to judge the band by; give a longer run"
     if scores.bad > _MOST_BAD * scores.samples:
