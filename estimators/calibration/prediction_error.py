@@ -129,12 +129,19 @@ class PredictionError:
             for key, u in self.unknowns.items()
             if key.kind == "noise"
         }
+        # To seem far truer than the site says is the mark of a colour, which then needs no proof.
+        sigmas = {name: self.unknowns[key].usual for name in tried if (key := Key("sigma", name)) in self.unknowns}
+        suspects = [name for name, usual in sigmas.items() if self.values[Key("sigma", name)] < usual / 2]
         self.values = self.values | fresh
+        for name in suspects:
+            if self.values[Key("sigma", name)] < sigmas[name] / 4:
+                self.values |= {Key("sigma", name): sigmas[name], Key("share", name): MOST_SHARE}
         self.refit(3, [key for key in self.unknowns if key.kind != "constant"])
-        self.drop_colours(tried)
+        suspects = [name for name in suspects if self.values[Key("share", name)] > 0.5]
+        self.drop_colours([name for name in tried if name not in suspects])
         if len(self.unknowns) > len(before[1]):
             self.refit()
-            if self.best.posterior < before[2].posterior - 2:
+            if self.best.posterior < before[2].posterior + (_REFUTED if suspects else -2):
                 self._share_the_blame(before[0])
                 return
         self.values, self.unknowns, self.best = before

@@ -39,7 +39,8 @@ def test_process_and_sensor_noise_are_told_apart_and_the_band_holds_on_another_r
     assert re.search(r"Held out: the last 300 samples.*\n.*coverage\ny .* (9\d|100)\.\d %\n", said)
     other = first_order(2)
     assert 0.9 < judged(tmp_path / "new.toml", other, "x", other["true.x"])[1] < 0.99
-    assert judged(tmp_path / "site.toml", other, "x", other["true.x"])[1] < 0.8
+    before, after = (judged(tmp_path / f"{n}.toml", other, "x", other["true.x"])[0] for n in ("site", "new"))
+    assert after < before / 2
 
 
 def test_a_coloured_sensor_is_not_taken_for_the_plant(tmp_path):

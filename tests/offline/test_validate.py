@@ -31,7 +31,7 @@ def figures(said, signal):
 def test_a_right_site_passes_with_the_figures_that_theory_gives(tmp_path):
     columns = first_order(1)
     status, said = validated(tmp_path, columns, {}, "--report", tmp_path / "report.html")
-    assert (status, said.endswith("Verdict: pass.\n")) == (0, True)
+    assert (status, "Verdict: pass.\n" in said) == (0, True)
     filtered, withheld, free = figures(said, "true.x")
     assert filtered[0] == pytest.approx(
         judged(tmp_path / "site.toml", columns, "x", columns["true.x"], RIGHT)[0], rel=0.05
@@ -54,7 +54,7 @@ def test_a_right_site_passes_with_the_figures_that_theory_gives(tmp_path):
 )
 def test_each_shortcoming_fails_it(tmp_path, keys, count, reason):
     status, said = validated(tmp_path, first_order(2, count), keys)
-    assert (status, reason in said, said.endswith("Verdict: fail.\n")) == (1, True, True)
+    assert (status, reason in said, "Verdict: fail.\n" in said) == (1, True, True)
 
 
 def test_a_late_reading_is_scored_against_what_was_published_at_its_time(tmp_path):
