@@ -130,7 +130,9 @@ class PredictionError:
             if key.kind == "noise"
         }
         # To seem far truer than the site says is the mark of a colour, which then needs no proof.
-        sigmas = {name: self.unknowns[key].usual for name in tried if (key := Key("sigma", name)) in self.unknowns}
+        sigmas = {
+            name: self.unknowns[key].usual for name in tried if (key := Key("sigma", name)) in self.unknowns
+        }
         suspects = [name for name, usual in sigmas.items() if self.values[Key("sigma", name)] < usual / 2]
         self.values = self.values | fresh
         for name in suspects:
