@@ -26,6 +26,8 @@ from tests.offline.fitting_plants import (
 )
 from tests.support import FEEDER_BLENDER, in_process, shared_data, simulated
 
+pytestmark = pytest.mark.slow
+
 
 def calibrated(folder, columns, *options, text=FIRST_ORDER):
     return written(folder, "calibrate", site(folder, text), saved(folder / "run.csv", columns), *options)
@@ -248,7 +250,6 @@ def test_the_measured_tanks_get_an_honest_band_from_a_wrong_model(tmp_path):
     assert (status, float(error) < 0.1, float(coverage) >= 85) == (0, True, True)
 
 
-@pytest.mark.slow
 def test_the_recorded_rough_line_gets_an_honest_band(tmp_path):
     written(tmp_path, "calibrate", FEEDER_BLENDER, shared_data("rough_line/trial.csv"), "--fit", "auto")
     for name in ("healthy", "nir_fouling"):

@@ -9,6 +9,7 @@ from gateway.errors import BadInput
 from tests.strangers.sites import KINDS, noisy, run, site_of
 from tests.support import FEEDER_BLENDER, ROOT, replayed, simulated
 
+pytestmark = pytest.mark.slow
 DOSER = ROOT / "site_configs" / "powder_doser.toml"
 WALK = """
 sensors.x.sigma = 0.1

@@ -18,6 +18,7 @@ from tests.support import (
     simulated,
 )
 
+pytestmark = pytest.mark.slow
 TIME = np.arange(260)
 HEATER = """
 inputs.Q.nominal = 30
