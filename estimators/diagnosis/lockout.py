@@ -126,6 +126,7 @@ class _Relearning:
     readings: int = 0
     calm_for: int = 0
     relapsed: bool = False
+    flagged: bool = True
 
 
 class Ending(NamedTuple):
@@ -177,7 +178,7 @@ class LockOuts:
         elif not spell.periods:
             spell.agreed_at = reading
         if one := self._relearning.get(sensor):
-            one.readings += 1
+            one.readings, one.flagged = one.readings + 1, flagged
 
     def review(
         self,
@@ -219,8 +220,9 @@ class LockOuts:
             return sample
         system, (_, spreads, rows) = self._system, seen
         innovations = np.where(np.isfinite(sample.readings), seen.values, late_residuals)
-        sizes = system.scale + np.abs(before.mean)
-        largest = np.fmax(system.initial_variance, (_LARGEST_NOISE * sizes) ** 2)
+        largest = np.fmax(
+            system.initial_variance, (_LARGEST_NOISE * (system.scale + np.abs(before.mean))) ** 2
+        )
         variance, believed = sample.process_variance.copy(), tuple(self.remedies)
         for sensor, one in list(self._relearning.items()):
             own = sample.sigmas[sensor] ** 2
@@ -232,9 +234,11 @@ class LockOuts:
                     own + min(spreads[sensor], _usual(own, rows[sensor], sample)),
                 )
             # A fast state forgets each correction, so it may need the whole disagreement on every sample.
-            needed = np.where(rows[sensor] != 0, (_LARGEST_DOUBT * sizes) ** 2, largest)
+            # That is judged by the reading, or an estimate that runs away would excuse itself.
+            read = np.fmax(system.scale, abs(sample.readings[sensor]) * np.sqrt(one.shares))
+            needed = np.where(rows[sensor] != 0, np.fmax(system.initial_variance, (2 * read) ** 2), largest)
             variance += np.fmin(one.level * one.shares, needed)
-            if one.calm_for >= _SETTLING_READINGS and one.level < _ENDS_BELOW * own:
+            if one.calm_for >= _SETTLING_READINGS and one.level < _ENDS_BELOW * own and not one.flagged:
                 del self._relearning[sensor]
         return replace(sample, process_variance=variance, believed=believed)
 
@@ -277,7 +281,7 @@ def _adapt(one: _Relearning, innovation: float, own: float, usual: float) -> Non
     limit = 3 * _GAIN * np.sqrt(usual + one.level)
     one.innovation += (1 - _INNOVATION_MEMORY) * (float(np.clip(innovation, -limit, limit)) - one.innovation)
     faded = one.level * (_FADING if one.level > _UNSETTLED_ABOVE * own else _SLOW_FADING)
-    chance = usual * (_OFF_AGAIN if one.calm_for >= _SETTLING_READINGS else _STILL_OFF)
+    chance = usual * (_OFF_AGAIN if one.calm_for >= _SETTLING_READINGS and not one.flagged else _STILL_OFF)
     one.level = max(faded, _GAIN * (one.innovation**2 - chance))
     one.relapsed |= bool(one.calm_for >= _SETTLING_READINGS and one.level > _UNSETTLED_ABOVE * own)
     one.calm_for = 0 if one.level > _UNSETTLED_ABOVE * own else one.calm_for + 1

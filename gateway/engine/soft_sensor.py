@@ -265,7 +265,8 @@ class SoftSensor:
             return snapshot, None
         self._inputs = snapshot.inputs
         for late in snapshot.late:
-            self._place(late, history)
+            if not first or late.lag <= self.site.reach:  # a reading may have waited for the daemon to start
+                self._place(late, history)
         self._switching.note_estimate(counts.periods)
         regime = self._switching.regime
         sample = self._conditioner.sample(snapshot, history.estimate.mean, first=first, regime=regime)
