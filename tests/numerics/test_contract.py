@@ -16,6 +16,8 @@ from gateway.site.estimator_kinds.common import Plant
 from tests.numerics import plants
 from tests.numerics.plants import deviations, estimates, means, run_of, samples_of, state, typed
 
+pytestmark = pytest.mark.slow
+
 # As `[estimator]` has them. `ags_ekf` and `emhe` are other names for the first two.
 SETTINGS = {
     "ekf": {"kind": "ekf"},

@@ -23,6 +23,8 @@ from gateway.tools.calibration.unknowns import Request
 from gateway.tools.cli.app import app
 from tests.support import FEEDER_BLENDER, HEATER_BOARD, WANDER, shared_data, simulated
 
+pytestmark = pytest.mark.slow
+
 LAG = """# A first-order lag.
 format = 1
 name = "Lag"

@@ -7,6 +7,8 @@ from gateway import SoftSensor
 from tests.offline.fitting_plants import coloured, judged, lagged, saved, site, steps, written
 from tests.support import in_process, shared_data
 
+pytestmark = pytest.mark.slow
+
 
 def plant(seed, count=1000, sigma=0.05):
     """y follows a after 7 s and b at once. `twin` is nearly a, and `idle` and `stuck` do nothing."""
@@ -114,7 +116,6 @@ def test_what_cannot_be_identified_is_refused_and_nothing_is_written(tmp_path, o
     assert (status, message in said, list(tmp_path.iterdir())) == (2, True, [data])
 
 
-@pytest.mark.slow
 def test_the_measured_debutanizer_is_estimated_with_its_analyser_late(tmp_path):
     """Fitted to the first 700 samples, and judged on the rest."""
     table = np.genfromtxt(shared_data("debutanizer/first_half.csv"), delimiter=",", names=True)

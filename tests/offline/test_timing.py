@@ -28,6 +28,8 @@ from tests.support import (
     softsensor,
 )
 
+pytestmark = pytest.mark.slow
+
 NIR = "C_B1_out"
 NO_LONE_FLAGS = "flags.outlier_above=6"
 LAB = "labs.assay={ node = 's=assay', corrects = 'C_B1_out', sigma = 0.0003, limit = 0.012 }"

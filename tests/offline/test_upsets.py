@@ -11,6 +11,8 @@ from gateway.engine.readings import Row
 from gateway.site.site import load_site
 from tests.support import FEEDER_BLENDER, HEATER_BOARD, ROOT, errors, flags, replayed, shared_data, simulated
 
+pytestmark = pytest.mark.slow
+
 DOSER = ROOT / "site_configs" / "powder_doser.toml"
 FIRST_DOSE = 190  # before it, the cup gains powder that the logged speed does not explain
 

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from tests.strangers import drawn, reactors
 from tests.strangers.sites import KINDS, noisy, run, site_of
 
-pytestmark = pytest.mark.parametrize("kind", KINDS)
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("kind", KINDS)]
 WALK = "sensors.x.sigma = %r\ninputs.u = {}\n"
 WALK += 'model.states.x = { rate = "u", start_from = "x", sigma = %r, noise = %r }\n'
 
@@ -168,7 +168,6 @@ def test_reactors_begun_from_a_poor_guess(kind, name):
         assert scored.good("a")[-1]
 
 
-@pytest.mark.slow
 def test_plants_drawn_at_random_are_never_locked_out_and_hardly_ever_good_while_wrong(kind):
     first = 100 + 12 * KINDS.index(kind)
     samples, good, wrong, locked_out = np.sum(
