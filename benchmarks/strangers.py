@@ -12,7 +12,7 @@ import numpy as np
 from tests.strangers import drawn, reactors
 from tests.strangers.sites import KINDS
 
-_FIRST_SEED = 2000  # the defaults were chosen on lower seeds
+_FIRST_SEED = 3000  # the defaults were chosen on lower seeds
 _RIGHT_WITHIN = 0.05
 
 

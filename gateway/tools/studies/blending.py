@@ -174,7 +174,8 @@ def _recursive(
 ) -> tuple[list[tuple[Estimate, bool]], float]:
     """Each estimate with whether it was excited, and the seconds that they took."""
     prior = system.prior(flows[0], outlet[:1]) or system.usual_estimate
-    contender, found = Contender(site, {"kind": kind}, system, None, prior), []
+    keys = {"kind": kind, "as_printed": True} if kind == "ekf" else {"kind": kind}  # the cheapest baseline
+    contender, found = Contender(site, keys, system, None, prior), []
     for k in range(len(outlet)):
         estimate = contender.step(flows[max(k - 1, 0)], outlet[k : k + 1], flows[max(k - 1, 0)])
         if contender.failures:
