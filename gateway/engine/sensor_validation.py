@@ -110,7 +110,7 @@ class SensorValidation:
                 self.lock_outs.note_reading(
                     index, sample.readings[index], residuals[index], flagged=monitor.flagged
                 )
-                scores[index] = math.nan if monitor.flagged else residuals[index] / deviations[index]
+                scores[index] = 0.0 if monitor.flagged else residuals[index] / deviations[index]
                 if only is not None:
                     self.late_residuals[index] = residuals[index]
         self.residual_means.note(scores)
