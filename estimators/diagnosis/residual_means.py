@@ -25,7 +25,7 @@ class ResidualMeans:
         self._means = saved["means"].copy()
 
     def note(self, scores: Array) -> None:
-        """NaN for a sensor that has no reading. A flagged one has zero, as it no longer pulls the estimate."""
+        """NaN for a sensor that has no reading. A flagged one has zero, as it does not pull the estimate."""
         self._means = np.where(np.isnan(scores), self._means, scores + _MEMORIES * (self._means - scores))
 
     def forget(self, sensor: int) -> None:
